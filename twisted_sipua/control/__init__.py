@@ -1,0 +1,1 @@
+"""The JSON-RPC control channel. Each method calls the Python API."""

@@ -1,0 +1,1 @@
+"""Who is calling, and how far that can be believed."""

@@ -1,0 +1,1 @@
+"""Audio and RTP on one shared clock. Knows no SIP."""

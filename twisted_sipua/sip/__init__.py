@@ -1,0 +1,1 @@
+"""Transports, server location, transactions, dialogs and digest (RFC 3261)."""

@@ -1,0 +1,1 @@
+"""SIP and SDP syntax: bytes in, values out. No I/O and no clock."""
