@@ -1,0 +1,20 @@
+"""Programs that we did not write, which the interop tests run."""
+
+import os
+import shutil
+
+import pytest
+
+
+def missing(reason):
+    """Skip on a developer's machine; in CI everything must be there."""
+    if os.environ.get("CI"):
+        pytest.fail(reason)
+    pytest.skip(reason)
+
+
+def need(program):
+    path = shutil.which(program, path=os.environ.get("PATH", "") + ":/usr/sbin:/sbin")
+    if path is None:
+        missing(f"{program} is not installed")
+    return path
