@@ -1,0 +1,126 @@
+"""Session descriptions (RFC 8866), read generously: order, spacing and line ends do not matter."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from .grammar import ParseError, excerpt, number, to_bytes, to_text
+from .message import Message
+from .multipart import find_part
+
+CONTENT_TYPE = "application/sdp"
+MAX_STREAMS = 32
+_DIRECTIONS = ("sendrecv", "sendonly", "recvonly", "inactive")
+
+Attributes = list[tuple[str, str]]
+
+
+class RtpMap(NamedTuple):
+    encoding: str  # lower case
+    clock_rate: int | None
+
+
+@dataclass(slots=True)
+class MediaSection:
+    kind: str
+    port: int
+    protocol: str
+    formats: list[str]
+    address: str | None = None  # after parsing, the session's where the section has none
+    attributes: Attributes = field(default_factory=list)
+    direction: str = "sendrecv"
+
+    def all(self, name: str) -> list[str]:
+        return [value for key, value in self.attributes if key == name]
+
+    def first(self, name: str) -> str | None:
+        for key, value in self.attributes:
+            if key == name:
+                return value
+        return None
+
+    def by_format(self, name: str) -> dict[str, str]:
+        """Attributes such as rtpmap and fmtp, whose value starts with a payload type."""
+        pairs = (value.split(None, 1) for value in self.all(name))
+        return {pair[0]: pair[1] for pair in pairs if len(pair) == 2}
+
+    def rtp_maps(self) -> dict[str, RtpMap]:
+        maps = {}
+        for payload_type, value in self.by_format("rtpmap").items():
+            encoding, _, rest = value.partition("/")
+            maps[payload_type] = RtpMap(encoding.strip().lower(), number(rest.partition("/")[0]))
+        return maps
+
+
+@dataclass(slots=True)
+class SessionDescription:
+    origin: str
+    address: str | None
+    media: list[MediaSection]
+
+    @staticmethod
+    def parse(body: bytes) -> "SessionDescription":
+        session = SessionDescription("", None, [])
+        direction = "sendrecv"
+        section: MediaSection | None = None
+        for line in to_text(body).replace("\r", "\n").split("\n"):
+            kind, _, value = line.partition("=")
+            kind, value = kind.strip(), value.strip()
+            if kind == "a":
+                name, _, value = value.partition(":")
+                name = name.rstrip().lower()
+                if section is None:
+                    direction = name if name in _DIRECTIONS else direction
+                elif name in _DIRECTIONS:
+                    section.direction = name
+                else:
+                    section.attributes.append((name, value.lstrip()))
+            elif kind == "m":
+                if len(session.media) >= MAX_STREAMS:
+                    raise ParseError(f"the SDP has more than {MAX_STREAMS} streams", 488)
+                section = _media_line(value, direction)
+                session.media.append(section)
+            elif kind == "c" and value:
+                (section or session).address = value.split()[-1].partition("/")[0].strip("[]")
+            elif kind == "o":
+                session.origin = value
+        if not session.media and not session.origin:
+            raise ParseError("the body is not SDP")
+        for section in session.media:
+            section.address = section.address or session.address
+        return session
+
+    def encode(self) -> bytes:
+        lines = ["v=0", f"o={self.origin}", "s=-"]
+        if self.address:
+            lines.append(f"c={network_address(self.address)}")
+        lines.append("t=0 0")
+        for section in self.media:
+            lines.append(f"m={section.kind} {section.port} {section.protocol} {' '.join(section.formats)}")
+            if section.address and section.address != self.address:
+                lines.append(f"c={network_address(section.address)}")
+            lines += [f"a={name}:{value}" if value else f"a={name}" for name, value in section.attributes]
+            if section.port:
+                lines.append(f"a={section.direction}")
+        return to_bytes("\r\n".join(lines) + "\r\n")
+
+
+def network_address(host: str) -> str:
+    return f"IN IP6 {host}" if ":" in host else f"IN IP4 {host}"
+
+
+def _media_line(value: str, direction: str) -> MediaSection:
+    words = value.split()
+    port = number(words[1].partition("/")[0]) if len(words) >= 3 else None
+    if port is None or port > 65535:
+        raise ParseError(f"bad SDP media line {excerpt(value)}")
+    return MediaSection(words[0].lower(), port, words[2], words[3:], direction=direction)
+
+
+def find_sdp(message: Message) -> SessionDescription | None:
+    """The message's session description, also inside a multipart body or without its Content-Type."""
+    if not message.body.strip():
+        return None
+    if "content-type" not in message and message.body.lstrip().startswith(b"v=0"):
+        return SessionDescription.parse(message.body)
+    part = find_part(message, CONTENT_TYPE)
+    return None if part is None else SessionDescription.parse(part.body)
