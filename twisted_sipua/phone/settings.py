@@ -1,0 +1,195 @@
+"""What a user can set. Each class is one table of the config file, and checks its own values."""
+
+import ipaddress
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Annotated, Any, Literal, TypeVar
+
+import msgspec
+from msgspec import Meta
+
+from ..media.audio import MediaError
+from ..media.sources import parse_source
+from ..sip.hop import TRANSPORTS
+from ..sip.listening import ListenAddress
+from ..textfile import read_text
+from ..wire.grammar import ParseError, excerpt
+from ..wire.uri import Uri, ip_literal, parse_host_port
+from .errors import PhoneError
+
+Seconds = Annotated[float, Meta(ge=0, le=10**9)]
+Count = Annotated[int, Meta(ge=1)]
+S = TypeVar("S", bound="Settings")
+
+
+class Settings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """A wrong value raises ValueError, with a message that starts with the key."""
+
+
+class SipSettings(Settings, frozen=True, kw_only=True):
+    # None is UDP and TCP on every IPv4 address, on port 5060 or, if that is busy, on a free one.
+    listen: Sequence[str] | None = None
+    ca_file: str | None = None
+    cert_file: str | None = None
+    key_file: str | None = None
+    nameservers: Sequence[str] = ()
+    max_calls: Count = 1000
+    trace: bool = False
+
+    def __post_init__(self) -> None:
+        with _key("listen"):
+            for text in self.listen or ():
+                if ListenAddress.parse(text).transport == "tls" and not self.cert_file:
+                    raise ValueError(f"{text} needs a certificate: set cert_file and key_file")
+        with _key("key_file"):
+            if self.key_file and not self.cert_file:
+                raise ValueError("set cert_file too")
+        with _key("nameservers"):
+            for text in self.nameservers:
+                if not ip_literal(text) and not ip_literal(parse_host_port(text)[0]):
+                    raise ValueError(f"{excerpt(text)} is not an IP address, with or without a :port")
+
+
+class IdentitySettings(Settings, frozen=True, kw_only=True):
+    ca_file: str | None = None
+    shaken_ca_file: str | None = None
+    fetch_allow: Sequence[str] = ()
+    timeout: Annotated[float, Meta(gt=0, le=30)] = 2.0
+    schemes: Sequence[Literal["rfc4474", "passport", "shaken"]] = ("rfc4474", "passport", "shaken")
+
+    def __post_init__(self) -> None:
+        with _key("fetch_allow"):
+            networks(self.fetch_allow)
+
+
+class MediaSettings(Settings, frozen=True, kw_only=True):
+    ports: str = "20000-40000"
+    codecs: Sequence[Literal["opus", "g722", "pcmu", "pcma"]] = ("opus", "g722", "pcmu", "pcma")
+    source: str = "silence"
+    rtp_timeout: Seconds = 60.0
+    stun_server: str | None = None
+    public_address: str | None = None
+    input_device: str | None = None
+    output_device: str | None = None
+
+    def __post_init__(self) -> None:
+        with _key("ports"):
+            self.port_range()
+        with _key("codecs"):
+            if not self.codecs:
+                raise ValueError('name at least one, such as "pcmu"')
+        with _key("source"):
+            parse_source(self.source)
+        with _key("stun_server"):
+            if self.stun_server is not None:
+                parse_host_port(self.stun_server)
+        with _key("public_address"):
+            if self.public_address is not None and not ip_literal(self.public_address):
+                raise ValueError(f"{excerpt(self.public_address)} is not an IP address")
+
+    def port_range(self) -> range:
+        low, _, high = (part.strip() for part in self.ports.partition("-"))
+        if not (low.isdecimal() and high.isdecimal() and 0 < int(low) + int(low) % 2 < int(high) < 65536):
+            raise ValueError('write a range with room for an even port and the next, such as "20000-40000"')
+        return range(int(low), int(high) + 1)
+
+
+class AccountSettings(Settings, frozen=True, kw_only=True):
+    aor: str
+    password: str | None = None
+    password_env: str | None = None
+    password_file: str | None = None
+    auth_user: str | None = None
+    display_name: str | None = None
+    proxy: str | None = None
+    registrar: str | None = None
+    register: bool = True
+    expires: Annotated[int, Meta(ge=1, lt=2**32)] = 600
+    keepalive: Seconds = 25.0
+    outbound: bool = True
+    auto_answer: bool = False
+    max_calls: Count | None = None
+    ring_timeout: Seconds = 180.0
+    session_expires: Annotated[int, Meta(ge=0, lt=2**32)] = 1800
+    allow_transfer: bool = True
+    dtmf: Literal["auto", "info"] = "auto"
+    srtp: Literal["off", "optional", "required"] = "off"
+    trust_pai: bool = False
+    trusted_hops: Sequence[str] = ()
+    accept: Literal["anyone", "proxy", "asserted", "verified"] = "anyone"
+
+    def __post_init__(self) -> None:
+        with _key("aor"):
+            if ":" in self.aor.partition(":")[2].rpartition("@")[0]:
+                raise ValueError("it must not hold a password; use the password key")
+            if not sip_uri(self.aor, "sip:alice@example.com").user:
+                raise ValueError("it needs a user, as in sip:alice@example.com")
+        for key in ("proxy", "registrar"):
+            with _key(key):
+                if getattr(self, key) is not None:
+                    sip_uri(getattr(self, key), "sip:edge.example.com;transport=tcp")
+        with _key("password"):
+            if [self.password, self.password_env, self.password_file].count(None) < 2:
+                raise ValueError("set only one of password, password_env and password_file")
+        for key in ("auth_user", "display_name"):
+            with _key(key):
+                if any(character < " " for character in getattr(self, key) or ""):
+                    raise ValueError("it must be one line, with no control characters")
+        with _key("session_expires"):
+            if 0 < self.session_expires < 90:
+                raise ValueError("use 90 seconds or more, or 0 to ask for no session timer")
+        with _key("trusted_hops"):
+            networks(self.trusted_hops)
+
+    def __repr__(self) -> str:
+        return f"<AccountSettings {self.aor}>"
+
+    def read_password(self) -> str | None:
+        if self.password_env is not None:
+            with _key("password_env"):
+                if self.password_env not in os.environ:
+                    raise ValueError(f"the environment variable {excerpt(self.password_env)} is not set")
+            return os.environ[self.password_env]
+        if self.password_file is not None:
+            with _key("password_file"):
+                return read_text(self.password_file, limit=4096).strip()
+        return self.password
+
+
+def networks(texts: Sequence[str]) -> list[ipaddress.IPv4Network | ipaddress.IPv6Network]:
+    try:
+        return [ipaddress.ip_network(text.strip(), strict=False) for text in texts]
+    except ValueError as error:
+        raise ValueError(f'{error}; write addresses or networks, such as "10.1.0.0/16"') from None
+
+
+def sip_uri(text: str, example: str) -> Uri:
+    try:
+        uri = Uri.parse(text.strip())
+    except ParseError as error:
+        raise ValueError(f"{error}; write it like {example}") from None
+    if not uri.is_sip:
+        raise ValueError(f"{excerpt(text)} must start with sip: or sips:, like {example}")
+    if uri.transport not in (None, *TRANSPORTS):
+        raise ValueError("the transport must be udp, tcp or tls")
+    return uri
+
+
+def checked(kind: type[S], values: S | dict[str, Any] | None) -> S:
+    """Constructing a Struct checks no types, so what a program passes in is converted like a file."""
+    if isinstance(values, Settings):
+        values = msgspec.structs.asdict(values)
+    given = {key: os.fspath(v) if isinstance(v, os.PathLike) else v for key, v in (values or {}).items()}
+    try:
+        return msgspec.convert(given, kind)
+    except msgspec.ValidationError as error:
+        raise PhoneError("bad_setting", str(error)) from None
+
+
+@contextmanager
+def _key(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, MediaError) as error:
+        raise ValueError(f"{name}: {error}") from None

@@ -1,0 +1,77 @@
+"""Accounts and calls at one moment, as events and the control channel show them."""
+
+from typing import Literal
+
+import msgspec
+
+from ..identity.caller_id import CallerId
+
+AccountState = Literal["registering", "registered", "unregistered", "failed"]
+CallState = Literal["calling", "ringing", "active", "ended"]
+Direction = Literal["incoming", "outgoing"]
+Party = Literal["local", "remote", "network"]
+WatchKind = Literal["presence", "dialog", "voicemail"]
+
+
+class AccountError(msgspec.Struct, frozen=True):
+    status: int
+    message: str
+    retry_in: float | None
+    # What failed: "dns", "connect", "tls", "timeout", "auth", "register" or "service_route".
+    step: str
+
+
+class AccountInfo(msgspec.Struct, frozen=True):
+    aor: str
+    state: AccountState
+    expires: int | None
+    id_coexist: bool
+    service_route: list[str]
+    error: AccountError | None
+
+
+class CallEnd(msgspec.Struct, frozen=True):
+    by: Party
+    status: int
+    reason: str
+
+
+class CallStats(msgspec.Struct, frozen=True):
+    codec: str | None = None
+    packets_sent: int = 0
+    packets_received: int = 0
+    packets_lost: int = 0
+    jitter_ms: float = 0.0
+    rtt_ms: float | None = None
+    mos: float | None = None
+
+
+class CallInfo(msgspec.Struct, frozen=True):
+    id: str
+    account: str
+    direction: Direction
+    state: CallState
+    remote: str
+    caller_id: CallerId | None
+    headers: dict[str, list[str]]
+    held: bool
+    remote_held: bool
+    muted: bool
+    codec: str | None
+    encrypted: bool
+    # The id of the call whose place this one takes in a transfer.
+    replaces: str | None
+    end: CallEnd | None
+
+
+class WatchState(msgspec.Struct, frozen=True):
+    """`status` by kind. presence: online, offline. dialog: idle, ringing, busy. voicemail: waiting, empty.
+
+    It is `unknown` for any kind while the watch is not working, and then `error` says why.
+    """
+
+    status: str
+    note: str | None = None
+    new_messages: int | None = None
+    old_messages: int | None = None
+    error: str | None = None

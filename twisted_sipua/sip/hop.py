@@ -1,0 +1,37 @@
+"""Where a message goes next."""
+
+from typing import NamedTuple
+
+from ..wire.uri import format_host_port
+
+TRANSPORTS = ("udp", "tcp", "tls")
+
+
+def default_port(transport: str) -> int:
+    return 5061 if transport == "tls" else 5060
+
+
+class Hop(NamedTuple):
+    transport: str
+    host: str  # an IP address
+    port: int
+    name: str = ""  # for TLS, the SIP domain that the certificate must name (RFC 5922 section 7.3)
+
+    def __str__(self) -> str:
+        return f"{self.transport}:{format_host_port(self.host, self.port)}"
+
+
+class Unreachable(Exception):
+    """A request could not be delivered. The message says why, in words for a user.
+
+    `step` is what failed: "dns", "connect", "tls" or "timeout".
+    """
+
+    def __init__(self, step: str, message: str) -> None:
+        super().__init__(message)
+        self.step = step
+
+    @property
+    def status(self) -> int:
+        """The response that stands in for the failure (RFC 3261 section 8.1.3.1)."""
+        return 408 if self.step == "timeout" else 503

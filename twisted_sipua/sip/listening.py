@@ -1,0 +1,29 @@
+"""The addresses that a stack listens on."""
+
+from typing import NamedTuple
+
+from ..wire.grammar import excerpt, number
+from ..wire.uri import format_host_port, ip_literal
+from .hop import TRANSPORTS
+
+WILDCARDS = ("0.0.0.0", "::")
+
+
+class ListenAddress(NamedTuple):
+    transport: str
+    host: str
+    port: int  # 0 takes a free one
+
+    @staticmethod
+    def parse(text: str) -> "ListenAddress":
+        transport, _, rest = text.strip().partition(":")
+        host, _, port_text = rest.rpartition(":")
+        address, port = ip_literal(host), number(port_text)
+        if transport.lower() not in TRANSPORTS or address is None or port is None or port > 65535:
+            raise ValueError(
+                f'{excerpt(text)} is not transport:address:port, like "udp:0.0.0.0:5060" or "tls:[::]:5061"'
+            )
+        return ListenAddress(transport.lower(), address, port)
+
+    def __str__(self) -> str:
+        return f"{self.transport}:{format_host_port(self.host, self.port)}"
