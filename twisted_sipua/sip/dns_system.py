@@ -1,0 +1,80 @@
+"""The system's own word on names: the hosts file and resolv.conf."""
+
+import os
+from collections.abc import Callable, Iterator
+from typing import Generic, NamedTuple, TypeVar
+
+from ..wire.grammar import ParseError
+from ..wire.uri import ip_literal, parse_host_port
+from .dns_query import Server
+
+HOSTS = "/etc/hosts"
+RESOLV_CONF = "/etc/resolv.conf"
+_CHECK_INTERVAL = 5.0
+
+T = TypeVar("T")
+
+
+class ResolvConf(NamedTuple):
+    servers: list[Server]
+    search: list[str]
+
+
+def parse_nameserver(text: str) -> Server:
+    """Read "ip", "ip:port" or "[ipv6]:port"; anything else is a ValueError."""
+    text = text.strip()
+    try:
+        host, port = (text, None) if ip_literal(text) else parse_host_port(text)
+    except ParseError:
+        host, port = "", None
+    if (address := ip_literal(host)) is None:
+        raise ValueError(f"the name server {text!r} is not an IP address with an optional port")
+    return address, port or 53
+
+
+def _rows(text: str) -> Iterator[list[str]]:
+    return filter(None, (line.partition("#")[0].split() for line in text.splitlines()))
+
+
+def parse_hosts(text: str) -> dict[str, list[str]]:
+    hosts: dict[str, list[str]] = {}
+    for first, *names in _rows(text):
+        if address := ip_literal(first):
+            for name in names:
+                hosts.setdefault(name.lower().rstrip("."), []).append(address)
+    return hosts
+
+
+def parse_resolv_conf(text: str) -> ResolvConf:
+    servers, search = [], []
+    for keyword, *values in _rows(text):
+        if keyword == "nameserver" and values and (address := ip_literal(values[0])):
+            servers.append((address, 53))
+        elif keyword in ("search", "domain"):
+            search = [domain for value in values if (domain := value.lower().strip("."))]
+    # resolv.conf(5): with no server named, the local machine's is used.
+    return ResolvConf(servers or [("127.0.0.1", 53)], search[:6])
+
+
+class SystemFile(Generic[T]):
+    """Read when first needed, and again when it changes, as it does on moving to another network."""
+
+    def __init__(self, path: str, parse: Callable[[str], T]) -> None:
+        self._path = path
+        self._parse = parse
+        self._value = parse("")
+        self._version: object = None
+        self._next_check = float("-inf")
+
+    def read(self, now: float) -> T:
+        if now >= self._next_check:
+            self._next_check = now + _CHECK_INTERVAL
+            try:
+                status = os.stat(self._path)
+                version = (status.st_ino, status.st_mtime_ns, status.st_size)
+                if version != self._version:
+                    with open(self._path, encoding="utf-8-sig", errors="replace") as file:
+                        self._value, self._version = self._parse(file.read()), version
+            except OSError:
+                pass  # absent, or being replaced: what was last read stands
+        return self._value
