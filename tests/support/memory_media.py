@@ -1,0 +1,70 @@
+"""Media sockets that exchange datagrams in memory, on a fake clock."""
+
+import errno
+import heapq
+import itertools
+import random
+
+WILDCARDS = ("0.0.0.0", "::")
+
+
+class MemorySocket:
+    def __init__(self, network, address):
+        self.address = address
+        self._network = network
+        self._inbox = []
+
+    def receive(self, now=None, skew=None):
+        """(data, sender, arrival) for everything that has arrived."""
+        arrived = []
+        while self._inbox and self._inbox[0][0] <= self._network.clock.seconds():
+            arrival, _, data, sender = heapq.heappop(self._inbox)
+            arrived.append((data, sender, arrival))
+        return arrived
+
+    def send(self, data, address):
+        host, port = self.address
+        self._network.carry(data, (address[0] if host in WILDCARDS else host, port), address)
+        return True
+
+    def close(self):
+        self._network.sockets.pop(self.address, None)
+
+
+class MemoryMedia:
+    """Pass `open_socket` to MediaEngine. It sets no timers.
+
+    `loss` is a probability; each datagram takes `delay` plus up to `jitter` seconds. For finer control, set
+    `route` to a function (data, sender, destination) that returns a list of delays: one for each copy to deliver.
+    Set `log` to a list to have (time, data, sender, destination) appended for each datagram sent.
+    """
+
+    def __init__(self, clock, *, loss=0.0, delay=0.0, jitter=0.0, seed=1):
+        self.clock = clock
+        self.loss, self.delay, self.jitter = loss, delay, jitter
+        self.route = self._random_route
+        self.log = None
+        self.sockets = {}
+        self._random = random.Random(seed)
+        self._order = itertools.count()
+
+    def open_socket(self, host, port):
+        if (host, port) in self.sockets:
+            raise OSError(errno.EADDRINUSE, "Address already in use")
+        self.sockets[host, port] = MemorySocket(self, (host, port))
+        return self.sockets[host, port]
+
+    def carry(self, data, sender, destination):
+        now = self.clock.seconds()
+        if self.log is not None:
+            self.log.append((now, data, sender, destination))
+        for host in (destination[0], *WILDCARDS):
+            if receiver := self.sockets.get((host, destination[1])):
+                for delay in self.route(data, sender, destination):
+                    heapq.heappush(receiver._inbox, (now + delay, next(self._order), data, sender))
+                return
+
+    def _random_route(self, data, sender, destination):
+        if self._random.random() < self.loss:
+            return []
+        return [self.delay + self._random.random() * self.jitter]

@@ -1,0 +1,119 @@
+"""The audio codecs, and how each is named in SDP. Their libraries load on first use."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from twisted_sipua.media import g711
+from twisted_sipua.media.audio import FRAMES_PER_SECOND, Frame
+
+
+@dataclass(frozen=True, slots=True)
+class CodecInfo:
+    name: str
+    encoding: str
+    clock_rate: int
+    channels: int
+    static_payload_type: int | None
+    sample_rate: int
+    fmtp: str | None = None
+    # The packet lengths that we can send, in milliseconds.
+    ptimes: tuple[int, ...] = (10, 20, 30, 40, 50, 60)
+
+
+CODECS: dict[str, CodecInfo] = {
+    # RFC 7587 section 7: the rtpmap always says two channels.
+    "opus": CodecInfo("opus", "opus", 48000, 2, None, 48000, "useinbandfec=1", (10, 20, 40, 60)),
+    # RFC 3551 section 4.5.2: the RTP clock runs at half the sample rate.
+    "g722": CodecInfo("g722", "G722", 8000, 1, 9, 16000),
+    "pcmu": CodecInfo("pcmu", "PCMU", 8000, 1, 0, 8000),
+    "pcma": CodecInfo("pcma", "PCMA", 8000, 1, 8, 8000),
+}
+
+
+@cache
+def silence(rate: int) -> Frame:
+    frame = np.zeros(rate // FRAMES_PER_SECOND, np.int16)
+    frame.flags.writeable = False
+    return frame
+
+
+class Encoder:
+    def encode(self, samples: Frame) -> bytes:
+        raise NotImplementedError
+
+    def expect_loss(self, fraction: float) -> None:
+        """The peer reports this much loss. Only a codec with redundancy can act on it."""
+
+
+class Decoder:
+    # Whether `conceal` and `recover` work.
+    repairs_loss = False
+
+    def samples_in(self, payload: bytes) -> int:
+        """How long the payload plays, without decoding it; 0 if it is malformed."""
+        raise NotImplementedError
+
+    def decode(self, payload: bytes) -> Frame:
+        raise NotImplementedError
+
+    def conceal(self, count: int) -> Frame:
+        """At least `count` samples that continue the sound."""
+        raise NotImplementedError
+
+    def recover(self, payload: bytes) -> Frame:
+        """The packet before this one, from the redundancy in this one."""
+        raise NotImplementedError
+
+
+class _G711(Encoder, Decoder):
+    def __init__(self, law: g711.Law) -> None:
+        self._law = law
+
+    def samples_in(self, payload: bytes) -> int:
+        return len(payload)
+
+    def encode(self, samples: Frame) -> bytes:
+        return self._law.encode(samples)
+
+    def decode(self, payload: bytes) -> Frame:
+        return self._law.decode(payload)
+
+
+class _G722(Encoder, Decoder):
+    def __init__(self) -> None:
+        from G722 import G722
+
+        self._state = G722(16000, 64000)
+
+    def samples_in(self, payload: bytes) -> int:
+        return 2 * len(payload)
+
+    def encode(self, samples: Frame) -> bytes:
+        return bytes(self._state.encode(np.ascontiguousarray(samples)))
+
+    def decode(self, payload: bytes) -> Frame:
+        return np.frombuffer(self._state.decode(payload), np.int16)
+
+
+def _waveform_codec(name: str) -> _G711 | _G722:
+    if name == "g722":
+        return _G722()
+    return _G711(g711.ulaw() if name == "pcmu" else g711.alaw())
+
+
+def make_encoder(codec: CodecInfo, peer_fmtp: str = "") -> Encoder:
+    if codec.name == "opus":
+        from twisted_sipua.media.opus import OpusEncoder
+
+        return OpusEncoder(peer_fmtp)
+    return _waveform_codec(codec.name)
+
+
+def make_decoder(codec: CodecInfo) -> Decoder:
+    if codec.name == "opus":
+        from twisted_sipua.media.opus import OpusDecoder
+
+        return OpusDecoder()
+    return _waveform_codec(codec.name)

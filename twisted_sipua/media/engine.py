@@ -1,0 +1,153 @@
+"""The media clock: one 20 ms tick that serves every call."""
+
+import time
+from collections.abc import Callable, Iterable
+
+from twisted.internet.interfaces import IDelayedCall, IReactorTime
+from twisted.logger import Logger
+
+from twisted_sipua.media.audio import FRAME_SECONDS, MediaError
+from twisted_sipua.media.conference import Conference
+from twisted_sipua.media.ports import PortPair, PortPool
+from twisted_sipua.media.sockets import OpenSocket, open_udp_socket
+from twisted_sipua.media.stream import MediaStream, StreamListener
+
+log = Logger()
+
+LATE_SECONDS = 0.01
+# Ticks missed in a short stall are made up for. After a longer one, the audio would be too old to help.
+MOST_TICKS_BEHIND = 10
+
+
+class MediaEngine:
+    def __init__(
+        self,
+        reactor: IReactorTime,
+        ports: range,
+        *,
+        rtp_timeout: float = 0,
+        open_socket: OpenSocket = open_udp_socket,
+        wall_clock: Callable[[], float] = time.time,
+    ) -> None:
+        self.rtp_timeout = rtp_timeout
+        self.wall_clock = wall_clock
+        # Ticks that began more than LATE_SECONDS after their time, or were skipped.
+        self.late_ticks = 0
+        self.next_tick = 0.0
+        self._reactor = reactor
+        self._pool = PortPool(ports, open_socket)
+        self._streams: set[MediaStream] = set()
+        # Ordered, so that each stream keeps its place in the tick and its packets leave evenly.
+        self._ticking: dict[MediaStream, None] = {}
+        self._conferences: dict[MediaStream, Conference] = {}
+        self._failed: set[MediaStream] = set()
+        self._timer: IDelayedCall | None = None
+        self._in_tick = False
+        self._closed = False
+
+    def open(self, host: str, listener: StreamListener) -> MediaStream:
+        """Bind an even port for RTP, and the next for RTCP, on the local address `host`."""
+        if self._closed:
+            raise MediaError("no_media_ports", "The media engine has been closed.")
+        stream = MediaStream(self, self._pool.take(host), listener)
+        self._streams.add(stream)
+        return stream
+
+    def merge(self, streams: Iterable[MediaStream]) -> None:
+        """Join the streams, and any conferences that they are in. It lasts while two of them are open."""
+        parties = [stream for stream in dict.fromkeys(streams) if stream in self._streams]
+        joined = {self._conferences[party] for party in parties if party in self._conferences}
+        parties += [s for s, theirs in self._conferences.items() if theirs in joined and s not in parties]
+        if len(parties) > 1:
+            conference = Conference(parties)
+            for party in parties:
+                self._conferences[party] = conference
+                party.set_in_conference(True)
+
+    def close(self) -> None:
+        self._closed = True
+        for stream in tuple(self._streams):
+            stream.close()
+
+    # For streams.
+
+    def seconds(self) -> float:
+        return self._reactor.seconds()
+
+    def start_ticking(self, stream: MediaStream) -> None:
+        self._ticking[stream] = None
+        if self._timer is None and not self._in_tick:
+            self.next_tick = self.seconds() + FRAME_SECONDS
+            self._timer = self._reactor.callLater(FRAME_SECONDS, self._tick)
+
+    def stop_ticking(self, stream: MediaStream) -> None:
+        self._ticking.pop(stream, None)
+        if not self._ticking and self._timer is not None:
+            self._timer.cancel()
+            self._timer = None
+
+    def release(self, stream: MediaStream, ports: PortPair) -> None:
+        self._streams.discard(stream)
+        self._failed.discard(stream)
+        self.stop_ticking(stream)
+        self._pool.give_back(ports)
+        if stream in self._conferences:
+            self._leave_conference(stream)
+
+    def _leave_conference(self, stream: MediaStream) -> None:
+        conference = self._conferences.pop(stream)
+        conference.remove(stream)
+        stream.set_in_conference(False)
+        if len(conference.parties) == 1:
+            self._leave_conference(next(s for s, theirs in self._conferences.items() if theirs is conference))
+
+    def _tick(self) -> None:
+        self._timer = None
+        self._in_tick = True
+        try:
+            self._serve(self._keep_time())
+        finally:
+            self._in_tick = False
+            self.next_tick += FRAME_SECONDS
+            if self._ticking:
+                # Even an overdue tick goes through the reactor, so that signalling gets its turn.
+                self._timer = self._reactor.callLater(max(0.0, self.next_tick - self.seconds()), self._tick)
+
+    def _keep_time(self) -> float:
+        """The time at which this tick was meant to run."""
+        late = self.seconds() - self.next_tick
+        if late > LATE_SECONDS:
+            self.late_ticks += 1
+            behind = int(late / FRAME_SECONDS + 1e-6)
+            if behind > MOST_TICKS_BEHIND:
+                self.late_ticks += behind
+                self.next_tick += behind * FRAME_SECONDS
+                for stream in tuple(self._ticking):
+                    stream.skip(behind)
+        elif late < -FRAME_SECONDS:
+            # Only a reactor on the wall clock can run backwards.
+            self.next_tick += late
+        return self.next_tick
+
+    def _serve(self, now: float) -> None:
+        # The kernel stamps arrivals by the system's clock, whatever `wall_clock` says.
+        skew = self.seconds() - time.time()
+        streams = tuple(self._ticking)
+        for stream in streams:
+            try:
+                stream.hear(now, skew)
+            except Exception:
+                self._log_once(stream)
+        for conference in set(self._conferences.values()):
+            conference.mix()
+        for stream in streams:
+            try:
+                stream.speak()
+            except Exception:
+                self._log_once(stream)
+
+    def _log_once(self, stream: MediaStream) -> None:
+        if stream not in self._failed:
+            log.failure("The audio on port {port} failed", port=stream.port)
+            if not stream.closed:
+                self._failed.add(stream)

@@ -1,0 +1,31 @@
+"""What offer and answer agreed, in terms that need no SDP."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from twisted_sipua.media.srtp import SrtpKeys
+
+
+@dataclass(frozen=True, slots=True)
+class StreamPlan:
+    """Hosts are IP literals."""
+
+    remote: tuple[str, int]
+    codec: str
+    payload_type: int
+    # None: the port above the RTP port.
+    remote_rtcp: tuple[str, int] | None = None
+    rtcp_mux: bool = False
+    send: bool = True
+    receive: bool = True
+    # The peer's format parameters for `codec`.
+    send_fmtp: str = ""
+    ptime: int = 20
+    # Payload type to codec name. Empty: only what we send.
+    receive_types: Mapping[int, str] = field(default_factory=dict)
+    # Payload type and clock rate of telephone-event.
+    dtmf_send: tuple[int, int] | None = None
+    dtmf_receive: Mapping[int, int] = field(default_factory=dict)
+    srtp: SrtpKeys | None = None
+    # The peer may rightly send nothing, so RTP does not time out.
+    on_hold: bool = False

@@ -1,0 +1,142 @@
+"""The way in: from datagrams to key presses and a frame of sound on each tick."""
+
+from collections.abc import Mapping
+
+from twisted_sipua.media import rtcp, rtp
+from twisted_sipua.media.audio import Frame
+from twisted_sipua.media.codecs import CODECS, CodecInfo, silence
+from twisted_sipua.media.dtmf import DtmfReceiver
+from twisted_sipua.media.jitter import JitterBuffer
+from twisted_sipua.media.latch import Latch
+from twisted_sipua.media.plan import StreamPlan
+from twisted_sipua.media.reception import NEWEST, NEWEST_AFTER_LOSS, REJECTED, Reception
+from twisted_sipua.media.resample import LiveResampler
+from twisted_sipua.media.sockets import Address
+from twisted_sipua.media.srtp import Srtp
+
+# Stragglers from the source before this one are ignored while this one is talking.
+_FORMER_SOURCE_WAIT_SECONDS = 0.1
+
+
+class Receiver:
+    def __init__(self, latch: Latch) -> None:
+        self.reception = Reception()
+        # Key presses that the stream has yet to report.
+        self.digits = ""
+        self._latch = latch
+        self._srtp: Srtp | None = None
+        self._codecs: dict[int, CodecInfo] = {}
+        self._event_types: Mapping[int, int] = {}
+        self._events = DtmfReceiver()
+        self._former_ssrc: int | None = None
+        self._wanted = self._listening = False
+        self._buffer: JitterBuffer | None = None
+        self._late_in_old_buffers = 0
+        self._resampler: tuple[tuple[int, int], LiveResampler] | None = None
+
+    def configure(self, plan: StreamPlan, srtp: Srtp | None) -> None:
+        types = plan.receive_types or {plan.payload_type: plan.codec}
+        self._codecs = {payload_type: CODECS[name] for payload_type, name in types.items()}
+        self._event_types = plan.dtmf_receive
+        self._srtp = srtp
+        self._wanted = plan.receive
+
+    def listen(self, listening: bool) -> None:
+        """While nothing listens, packets are counted but neither kept nor decoded."""
+        self._listening = listening
+        if not listening:
+            self._replace_buffer(None)
+
+    @property
+    def late_packets(self) -> int:
+        return self._late_in_old_buffers + (self._buffer.late_packets if self._buffer else 0)
+
+    @property
+    def buffer_delay(self) -> float | None:
+        return self._buffer.delay if self._buffer else None
+
+    def received(self, data: bytes, sender: Address, arrival: float) -> bool:
+        """Take an RTP packet. False if the datagram is something else."""
+        from_peer = sender == self._latch.source
+        if self._srtp is not None:
+            if len(data) < 12 or data[0] >> 6 != 2 or self._is_rtcp(data[1]):
+                return False
+            plain = self._srtp.unprotect(data, from_peer)
+            if plain is None:
+                return True
+            data = plain
+        packet = rtp.parse(data)
+        if packet is None:
+            return False
+        payload_type, _, sequence, timestamp, ssrc, payload = packet
+        codec = self._codecs.get(payload_type)
+        if codec is None and self._is_rtcp(data[1]):
+            return False
+        if not from_peer and not self._latches(sender, packet, arrival):
+            return True
+        if codec is None:
+            self._received_other(packet, arrival)
+        elif ssrc == self.reception.ssrc or self._adopts(ssrc, sequence, arrival):
+            verdict = self.reception.count(sequence, timestamp, codec.clock_rate, arrival)
+            if self._listening and self._wanted and verdict != REJECTED:
+                buffer = self._buffer
+                if buffer is None or buffer.codec is not codec:
+                    if verdict < NEWEST:
+                        return True
+                    buffer = JitterBuffer(codec)
+                    self._replace_buffer(buffer)
+                if verdict == NEWEST_AFTER_LOSS:
+                    buffer.note_loss(arrival)
+                buffer.put(timestamp, payload, arrival, verdict >= NEWEST)
+        return True
+
+    def read(self, now: float, rate: int) -> Frame:
+        """The next 20 ms. The peer may be sending with another codec than ours, at another rate."""
+        if self._buffer is None:
+            return silence(rate)
+        frame = self._buffer.read(now)
+        if self._buffer.codec.sample_rate == rate:
+            return frame
+        rates = (self._buffer.codec.sample_rate, rate)
+        if self._resampler is None or self._resampler[0] != rates:
+            self._resampler = rates, LiveResampler(*rates)
+        return self._resampler[1].convert(frame)
+
+    def _is_rtcp(self, second_byte: int) -> bool:
+        return second_byte in rtcp.PACKET_TYPES and not self._is_negotiated(second_byte & 0x7F)
+
+    def _is_negotiated(self, payload_type: int) -> bool:
+        return payload_type in self._codecs or payload_type in self._event_types
+
+    def _latches(self, sender: Address, packet: rtp.Packet, arrival: float) -> bool:
+        if not self._is_negotiated(packet[0]) and packet[0] != rtp.COMFORT_NOISE:
+            return False
+        ssrc, heard_at = self.reception.ssrc, self.reception.last_arrival
+        authentic = self._srtp is not None
+        return self._latch.offer(sender, packet, arrival, authentic=authentic, ssrc=ssrc, heard_at=heard_at)
+
+    def _adopts(self, ssrc: int, sequence: int, arrival: float) -> bool:
+        if ssrc == self._former_ssrc and arrival - self.reception.last_arrival < _FORMER_SOURCE_WAIT_SECONDS:
+            return False
+        self._former_ssrc = self.reception.ssrc
+        self.reception.start(ssrc, sequence)
+        if self._buffer:
+            self._buffer.restart()
+        return True
+
+    def _received_other(self, packet: rtp.Packet, arrival: float) -> None:
+        """Events, comfort noise and keep-alives. Under an SSRC of their own they do not displace the audio."""
+        payload_type, _, sequence, timestamp, ssrc, payload = packet
+        reception = self.reception
+        if ssrc != reception.ssrc and arrival - reception.last_arrival > _FORMER_SOURCE_WAIT_SECONDS:
+            self._adopts(ssrc, sequence, arrival)
+        if ssrc == reception.ssrc:
+            reception.count(sequence, timestamp, 0, arrival)
+        if payload_type in self._event_types:
+            self.digits += self._events.digits_in(payload, timestamp, arrival)
+        elif payload_type == rtp.COMFORT_NOISE and payload and self._buffer and self._wanted:
+            self._buffer.note_comfort_noise(payload[0] & 0x7F)
+
+    def _replace_buffer(self, buffer: JitterBuffer | None) -> None:
+        self._late_in_old_buffers = self.late_packets
+        self._buffer = buffer

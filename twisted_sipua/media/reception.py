@@ -1,0 +1,95 @@
+"""Counts what arrives from the peer: order, loss and jitter (RFC 3550 appendices A.1, A.3 and A.8)."""
+
+from math import inf
+
+MAX_DROPOUT = 3000
+MAX_MISORDER = 100
+# Verdicts on a packet. Plain numbers, because looking up an enum member is slow for this path.
+REJECTED, OVERTAKEN, NEWEST, NEWEST_AFTER_LOSS = range(4)
+
+_RUN_THAT_MEANS_RESTART = 3
+_SHORTEST_PACKET_SECONDS = 0.01
+
+
+class Reception:
+    """Totals run for the whole call; the figures for RTCP start again with each source or sequence."""
+
+    def __init__(self) -> None:
+        self.ssrc: int | None = None
+        self.received = 0
+        self.lost = 0
+        self.jitter = 0.0  # In seconds.
+        self.clock_rate = 8000
+        self.last_arrival = -inf
+        self.highest = 0  # With its count of wraps.
+        self._missing: set[int] = set()
+        self._transit = inf
+        self._lost_before_source = 0
+        self._at_last_report = (0, 0)
+        self._rejected_run = (0, 0)  # The sequence number that would continue it, and its length.
+
+    def start(self, ssrc: int, sequence: int) -> None:
+        """The packet numbered `sequence` will be the first of a new series."""
+        self.ssrc = ssrc
+        self.highest = sequence - 1
+        self._missing.clear()
+        self._transit = inf
+        self._lost_before_source = self.lost
+        self._rejected_run = (0, 0)
+
+    def count(self, sequence: int, timestamp: int, clock_rate: int, arrival: float) -> int:
+        """Judge one packet. A `clock_rate` of 0 says that its timestamp does not tell when it was sent."""
+        if (sequence - self.highest) & 0xFFFF == 1:
+            self.highest += 1
+            verdict = NEWEST
+        elif (verdict := self._out_of_order(sequence, arrival)) == REJECTED:
+            return REJECTED
+        self.received += 1
+        self.last_arrival = arrival
+        if clock_rate:
+            transit = arrival - timestamp / clock_rate
+            change = abs(transit - self._transit)
+            self._transit = transit
+            self.clock_rate = clock_rate
+            # More is a wrap or a jump of the timestamp, not the network.
+            if change < 1.0:
+                self.jitter += (change - self.jitter) / 16
+        return verdict
+
+    def _out_of_order(self, sequence: int, arrival: float) -> int:
+        ahead = (sequence - self.highest) & 0xFFFF
+        quiet_for = arrival - self.last_arrival
+        # A gap of more packets than there was time to send is a new sequence, not a loss.
+        if 0 < ahead < min(MAX_DROPOUT, MAX_MISORDER + quiet_for / _SHORTEST_PACKET_SECONDS):
+            self.lost += ahead - 1
+            self.highest += ahead
+            oldest = self.highest - MAX_MISORDER
+            self._missing = {number for number in self._missing if number >= oldest}
+            self._missing.update(range(max(self.highest - ahead + 1, oldest), self.highest))
+            return NEWEST_AFTER_LOSS
+        number = self.highest + ahead - 0x10000
+        if number in self._missing:
+            self._missing.remove(number)
+            self.lost -= 1
+            return OVERTAKEN
+        # Duplicates come between fresh packets; a restarted sequence comes in their place.
+        expected, length = self._rejected_run
+        length = length + 1 if sequence == expected else 1
+        self._rejected_run = ((sequence + 1) & 0xFFFF, length)
+        if (
+            length < _RUN_THAT_MEANS_RESTART
+            or quiet_for < 2.5 * _SHORTEST_PACKET_SECONDS
+            or self.ssrc is None
+        ):
+            return REJECTED
+        self.start(self.ssrc, sequence)
+        self.highest = sequence
+        return NEWEST
+
+    def loss_for_report(self) -> tuple[int, int]:
+        """The share lost since the last call, in 256ths, and the number lost from this source."""
+        received = self.received - self._at_last_report[0]
+        lost = self.lost - self._at_last_report[1]
+        self._at_last_report = (self.received, self.lost)
+        fraction = min(255, (lost << 8) // (lost + received)) if lost > 0 else 0
+        return fraction, self.lost - self._lost_before_source

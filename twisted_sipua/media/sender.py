@@ -1,0 +1,122 @@
+"""The way out: from a frame on each tick to RTP packets of the length that the peer asked for."""
+
+import os
+from struct import unpack
+
+import numpy as np
+
+from twisted_sipua.media.audio import FRAMES_PER_SECOND, Frame, MediaError
+from twisted_sipua.media.codecs import CODECS, Encoder, make_encoder
+from twisted_sipua.media.dtmf import DtmfSender
+from twisted_sipua.media.latch import Latch
+from twisted_sipua.media.plan import StreamPlan
+from twisted_sipua.media.rtp import HEADER, MARKER, VERSION_2
+from twisted_sipua.media.sockets import MediaSocket, is_reachable
+from twisted_sipua.media.srtp import Srtp
+
+_pack_header = HEADER.pack
+
+
+class Sender:
+    def __init__(self, udp: MediaSocket, latch: Latch) -> None:
+        self.ssrc: int
+        # Of the next tick's frame. It runs on while nothing is sent, and is cut to 32 bits when written.
+        self.timestamp: int
+        self._sequence: int
+        self.ssrc, self.timestamp, self._sequence = unpack("IIH", os.urandom(10))
+        # An SRTP receiver that misses the packets before an early wrap never learns the rollover count.
+        self._sequence &= 0x7FFF
+        self.packets = self.octets = 0
+        self.sending = False
+        self.clock_rate = 8000
+        self.encoder = Encoder()
+        self._socket = udp
+        self._latch = latch
+        self._srtp: Srtp | None = None
+        self._format: tuple[str, str] | None = None
+        self._payload_type = 0
+        self._marker = MARKER
+        self._units_per_tick = self._samples_per_unit = self._packet_size = 0
+        self._unsent: Frame | None = None
+        self._event_type: tuple[int, int] | None = None
+        self._events: DtmfSender | None = None
+        self._event_timestamp = 0
+
+    def configure(self, plan: StreamPlan, srtp: Srtp | None) -> None:
+        codec = CODECS[plan.codec]
+        if self._format != (plan.codec, plan.send_fmtp):
+            self.encoder = make_encoder(codec, plan.send_fmtp)
+            self._format = (plan.codec, plan.send_fmtp)
+            self._break_off()
+        ptime = max((ms for ms in codec.ptimes if ms <= plan.ptime), default=codec.ptimes[0])
+        self._packet_size = codec.sample_rate * ptime // 1000
+        self._samples_per_unit = codec.sample_rate // codec.clock_rate
+        self._units_per_tick = codec.clock_rate // FRAMES_PER_SECOND
+        self.clock_rate = codec.clock_rate
+        self._payload_type = plan.payload_type
+        self._event_type = plan.dtmf_send
+        if plan.dtmf_send is None:
+            self._events = None
+        self._srtp = srtp
+        self.sending = plan.send and is_reachable(self._latch.signalled)
+
+    def queue_digits(self, digits: str) -> None:
+        if self._event_type is None:
+            raise MediaError("no_telephone_event", "The other side has not agreed to DTMF in RTP.")
+        events = self._events or DtmfSender()
+        events.add(digits)
+        self._events = None if events.idle else events
+
+    def skip(self, ticks: int) -> None:
+        self.timestamp += ticks * self._units_per_tick
+        self._break_off()
+
+    def send(self, frame: Frame) -> None:
+        if not self.sending or (self._events is not None and self._sends_event(self._events)):
+            self.skip(1)
+            return
+        if self._unsent is None and len(frame) == self._packet_size:
+            self._transmit(self._payload_type | self._marker, self.timestamp, self.encoder.encode(frame))
+            self._marker = 0
+        else:
+            self._send_repacked(frame)
+        self.timestamp += self._units_per_tick
+
+    def _send_repacked(self, frame: Frame) -> None:
+        timestamp, size = self.timestamp, self._packet_size
+        if self._unsent is not None:
+            timestamp -= len(self._unsent) // self._samples_per_unit
+            frame = np.concatenate((self._unsent, frame))
+        while len(frame) >= size:
+            self._transmit(self._payload_type | self._marker, timestamp, self.encoder.encode(frame[:size]))
+            self._marker = 0
+            timestamp += size // self._samples_per_unit
+            frame = frame[size:]
+        self._unsent = frame.copy() if len(frame) else None
+
+    def _sends_event(self, events: DtmfSender) -> bool:
+        assert self._event_type is not None
+        payload_type, clock_rate = self._event_type
+        packet = events.next_packet(clock_rate)
+        if events.idle:
+            self._events = None
+        if packet is None:
+            return False
+        if packet.first:
+            self._event_timestamp = self.timestamp
+        self._transmit(payload_type | (MARKER if packet.first else 0), self._event_timestamp, packet.payload)
+        return True
+
+    def _break_off(self) -> None:
+        """The next audio starts a talkspurt (RFC 3551 section 4.1)."""
+        self._unsent = None
+        self._marker = MARKER
+
+    def _transmit(self, marker_and_type: int, timestamp: int, payload: bytes) -> None:
+        sequence = self._sequence = (self._sequence + 1) & 0xFFFF
+        data = _pack_header(VERSION_2, marker_and_type, sequence, timestamp & 0xFFFFFFFF, self.ssrc) + payload
+        if self._srtp is not None:
+            data = self._srtp.protect(data)
+        if self._socket.send(data, self._latch.destination):
+            self.packets += 1
+            self.octets += len(payload)

@@ -1,0 +1,311 @@
+"""One call's audio: its sockets, its source and its sinks."""
+
+from collections.abc import Callable
+from math import inf
+from typing import Literal, Protocol
+
+from twisted.logger import Logger
+
+from twisted_sipua.media.audio import FRAME_SECONDS, FRAMES_PER_SECOND, Frame, Sink, Source
+from twisted_sipua.media.codecs import CODECS, silence
+from twisted_sipua.media.conference import add_frames
+from twisted_sipua.media.latch import Latch
+from twisted_sipua.media.plan import StreamPlan
+from twisted_sipua.media.ports import PortPair
+from twisted_sipua.media.quality import StreamStats, estimate_mos
+from twisted_sipua.media.receiver import Receiver
+from twisted_sipua.media.reporter import Reporter
+from twisted_sipua.media.sender import Sender
+from twisted_sipua.media.sockets import Address, canonical, is_reachable
+from twisted_sipua.media.srtp import Srtp
+from twisted_sipua.media.stun import Binding
+
+log = Logger()
+
+Side = Literal["remote", "local", "both"]
+# RTCP and the timeout need no attention on every tick.
+CHORE_SECONDS = 0.25
+MOST_SILENCE_FOR_A_STALL = 5 * FRAMES_PER_SECOND
+
+
+class StreamListener(Protocol):
+    """Called from the media clock. Each of these may close the stream."""
+
+    def dtmf_received(self, digit: str) -> None: ...
+
+    def source_ended(self) -> None: ...
+
+    def rtp_stopped(self) -> None: ...
+
+
+class StreamOwner(Protocol):
+    """What a stream needs of the engine."""
+
+    rtp_timeout: float
+    wall_clock: Callable[[], float]
+    next_tick: float
+
+    def seconds(self) -> float: ...
+
+    def start_ticking(self, stream: "MediaStream") -> None: ...
+
+    def stop_ticking(self, stream: "MediaStream") -> None: ...
+
+    def release(self, stream: "MediaStream", ports: PortPair) -> None: ...
+
+
+def _guarded(action: Callable[..., object], *arguments: object) -> None:
+    try:
+        action(*arguments)
+    except Exception:
+        log.failure("A call's source, sink or listener failed")
+
+
+class MediaStream:
+    def __init__(self, owner: StreamOwner, ports: PortPair, listener: StreamListener) -> None:
+        self.port = ports.port
+        self.muted = False
+        self.closed = False
+        self.rate = 8000
+        # In a conference, what the other parties said on this tick.
+        self.others: Frame | None = None
+        self._owner = owner
+        self._ports = ports
+        self._socket = ports.rtp
+        self._listener: StreamListener | None = listener
+        self._plan: StreamPlan | None = None
+        self._srtp: Srtp | None = None
+        self._latch = Latch()
+        self._receiver = Receiver(self._latch)
+        self._sender = Sender(ports.rtp, self._latch)
+        self._reporter = Reporter(
+            ports, self._latch, self._sender, self._receiver.reception, owner.wall_clock
+        )
+        self._source: Source | None = None
+        self._sinks: tuple[tuple[Sink, Side], ...] = ()
+        self._echoing = self._in_conference = self._listening = False
+        self._silence = self._heard = silence(self.rate)
+        self._bindings: tuple[Binding, ...] = ()
+        self._chores_due = inf
+        self._timeout_from = inf
+        self._looked_again = False
+
+    def configure(self, plan: StreamPlan) -> None:
+        """Follow a new agreement. If it raises MediaError, the old one stays in force."""
+        if self.closed:
+            return
+        remote = canonical(plan.remote)
+        remote_rtcp = canonical(plan.remote_rtcp) if plan.remote_rtcp else (remote[0], remote[1] + 1)
+        rate = CODECS[plan.codec].sample_rate
+        srtp = None
+        if plan.srtp:
+            # Kept through a plain spell too, so that a key that returns never repeats its key stream.
+            srtp = self._srtp = Srtp(plan.srtp, self._srtp)
+        now = self._owner.seconds()
+        self._plan = plan
+        if rate != self.rate:
+            self.rate, self.others = rate, None
+            self._silence = self._heard = silence(rate)
+        self._latch.aim(remote, expecting=plan.receive, now=now)
+        self._receiver.configure(plan, srtp)
+        self._sender.configure(plan, srtp)
+        self._reporter.configure(remote_rtcp, plan.rtcp_mux, srtp, now)
+        watched = self._owner.rtp_timeout and plan.receive and not plan.on_hold
+        self._timeout_from = now if watched else inf
+        self._chores_due = min(self._chores_due, now + CHORE_SECONDS)
+        self._owner.start_ticking(self)
+
+    def play(self, source: Source | None) -> None:
+        """Send `source`, or silence. The stream closes it when it ends or is replaced."""
+        replaced, self._source = self._source, source
+        self._echoing = False
+        self._update_listening()
+        if replaced is not None and replaced is not source:
+            _guarded(replaced.close)
+        if self.closed and source is not None:
+            self.play(None)
+
+    def echo(self) -> None:
+        self.play(None)
+        self._echoing = True
+        self._update_listening()
+
+    def add_sink(self, sink: Sink, side: Side = "remote") -> None:
+        self._sinks += ((sink, side),)
+        self._update_listening()
+        if self.closed:
+            self.remove_sink(sink)
+
+    def remove_sink(self, sink: Sink) -> None:
+        """Close the sink, unless it has been removed already."""
+        kept = tuple(entry for entry in self._sinks if entry[0] is not sink)
+        if len(kept) < len(self._sinks):
+            self._sinks = kept
+            self._update_listening()
+            _guarded(sink.close)
+
+    def send_dtmf(self, digits: str) -> None:
+        """Queue all the digits, or raise MediaError and queue none. They wait while we may not send."""
+        self._sender.queue_digits(digits)
+
+    def stats(self) -> StreamStats:
+        reception, round_trip = self._receiver.reception, self._reporter.round_trip
+        mos = None
+        if reception.received:
+            loss = (reception.lost + self._receiver.late_packets) / (reception.lost + reception.received)
+            buffering = self._receiver.buffer_delay or 3 * reception.jitter
+            # One frame to fill a packet, and one for the tick and the codec.
+            delay = (round_trip or 0) / 2 + buffering + 2 * FRAME_SECONDS
+            mos = round(estimate_mos(loss, 1000 * delay), 2)
+        return StreamStats(
+            codec=self._plan.codec if self._plan else None,
+            packets_sent=self._sender.packets,
+            packets_received=reception.received,
+            packets_lost=reception.lost,
+            jitter_ms=round(1000 * reception.jitter, 2),
+            rtt_ms=None if round_trip is None else round(1000 * round_trip, 2),
+            mos=mos,
+        )
+
+    async def discover(self, stun_server: Address) -> Address | None:
+        """The RTP socket's address as the STUN server, an IP literal, sees it; None without an answer."""
+        server = canonical(stun_server)
+        if self.closed or not is_reachable(server):
+            return None
+        now = self._owner.seconds()
+        binding = Binding(self._socket, server, now)
+        self._bindings += (binding,)
+        self._owner.start_ticking(self)
+        try:
+            binding.poll(now)
+            return await binding.result
+        finally:
+            self._bindings = tuple(other for other in self._bindings if other is not binding)
+            if self._plan is None and not self._bindings:
+                self._owner.stop_ticking(self)
+
+    def close(self) -> None:
+        if self.closed:
+            return
+        self.closed = True
+        self._listener = None
+        now = self._owner.seconds()
+        _guarded(self._reporter.send_bye, now, self._owner.next_tick - now)
+        self._owner.release(self, self._ports)
+        self.play(None)
+        for sink, _ in self._sinks:
+            self.remove_sink(sink)
+        for binding in self._bindings:
+            binding.finish(None)
+
+    # The rest is for the engine. On each tick it calls `hear` on all streams, mixes, and calls `speak`.
+
+    def hear(self, now: float, skew: float) -> None:
+        if self.closed:
+            return
+        receiver = self._receiver
+        for data, sender, arrival in self._socket.receive(now, skew):
+            if self._plan is None or not receiver.received(data, sender, arrival):
+                self._received_other(data, sender, arrival)
+        if self._listening:
+            self._heard = receiver.read(now, self.rate)
+        if receiver.digits:
+            digits, receiver.digits = receiver.digits, ""
+            for digit in digits:
+                if self._listener is not None:
+                    _guarded(self._listener.dtmf_received, digit)
+        for binding in self._bindings:
+            binding.poll(now)
+        if now >= self._chores_due and not self.closed:
+            self._do_chores(now, skew)
+
+    def speak(self) -> None:
+        if self._plan is None:
+            return
+        rate = self.rate
+        if self._source is not None:
+            spoken = self._read(self._source)
+        else:
+            spoken = self._heard if self._echoing and not self._in_conference else self._silence
+        # The source or the listener may have closed the stream, or changed its codec.
+        if self.closed:
+            return
+        if self.muted or rate != self.rate or not self._sender.sending:
+            spoken = self._silence
+        if self.others is not None and self._sender.sending:
+            spoken = self.others if spoken is self._silence else add_frames(spoken, self.others)
+        self._sender.send(spoken)
+        if self._sinks:
+            self._write_sinks(self._heard, spoken)
+
+    def skip(self, ticks: int) -> None:
+        """The process stalled. Timestamps and recordings still follow real time."""
+        if self._plan is not None:
+            self._sender.skip(ticks)
+            for _ in range(min(ticks, MOST_SILENCE_FOR_A_STALL) if self._sinks else 0):
+                self._write_sinks(self._silence, self._silence)
+
+    def set_in_conference(self, in_conference: bool) -> None:
+        self._in_conference, self.others = in_conference, None
+        self._update_listening()
+
+    def contribution(self) -> Frame:
+        # A party's music on hold is not for the others.
+        return self._silence if self._plan is None or self._plan.on_hold else self._heard
+
+    def _update_listening(self) -> None:
+        self._listening = self._echoing or self._in_conference or any(s != "local" for _, s in self._sinks)
+        self._receiver.listen(self._listening)
+        if not self._listening:
+            self._heard = self._silence
+
+    def _received_other(self, data: bytes, sender: Address, arrival: float) -> None:
+        for binding in self._bindings:
+            binding.received(data)
+        if self._plan is not None:
+            self._reporter.received(data, sender, arrival, on_rtcp_port=False)
+
+    def _read(self, source: Source) -> Frame:
+        size = len(self._silence)
+        try:
+            frame = source.read(self.rate)
+            if frame is not None:
+                if len(frame) != size or frame.itemsize != 2:
+                    raise ValueError(f"expected {size} 16-bit samples, not {frame.shape} of {frame.dtype}")
+                return frame
+        except Exception:
+            log.failure("A call's audio source failed")
+        if source is self._source:
+            self.play(None)
+            if self._listener is not None:
+                _guarded(self._listener.source_ended)
+        return self._silence
+
+    def _write_sinks(self, heard: Frame, spoken: Frame) -> None:
+        sinks, rate = self._sinks, self.rate
+        for sink, side in sinks:
+            # One sink's write may remove another.
+            if self._sinks is not sinks and not any(sink is kept for kept, _ in self._sinks):
+                continue
+            frame = heard if side == "remote" else spoken if side == "local" else add_frames(heard, spoken)
+            try:
+                sink.write(frame, rate)
+            except Exception:
+                log.failure("A call's audio sink failed, and was removed")
+                self.remove_sink(sink)
+
+    def _do_chores(self, now: float, skew: float) -> None:
+        self._chores_due = now + CHORE_SECONDS
+        for data, sender, arrival in self._ports.rtcp.receive(now, skew):
+            self._reporter.received(data, sender, arrival, on_rtcp_port=True)
+        if now >= self._reporter.due:
+            exactly_now = self._owner.seconds()
+            self._reporter.send_report(exactly_now, now - exactly_now)
+        if now - max(self._timeout_from, self._receiver.reception.last_arrival) < self._owner.rtp_timeout:
+            self._looked_again = False
+        elif not self._looked_again:
+            # The silence may have been ours, as after a suspend: give the peer one more round.
+            self._looked_again = True
+        elif self._listener is not None:
+            self._timeout_from = inf
+            _guarded(self._listener.rtp_stopped)
