@@ -1,0 +1,65 @@
+"""What a URI says about a party: its number, its canonical form, whether it is anonymous."""
+
+import re
+
+from ..wire.headers import Address
+from ..wire.message import Message
+from ..wire.uri import Uri, format_host_port
+
+_NUMBER = re.compile(r"\+?[0-9*#]{1,32}")
+_SEPARATORS = str.maketrans("", "", "-.() ")
+_ESCAPE = re.compile(r"%([0-9a-f]{2})")
+_UNRESERVED = re.compile(r"[A-Za-z0-9._~-]")
+
+
+def plain_number(text: str) -> str | None:
+    """`text` without visual separators, if it is a telephone number. A leading + stays."""
+    if text[:1].isalpha():
+        return None
+    number = text.translate(_SEPARATORS)
+    return number if _NUMBER.fullmatch(number) else None
+
+
+def number_of(uri: Uri) -> str | None:
+    return plain_number(uri.user.partition(";")[0]) if uri.user else None
+
+
+def canonical_number(uri: Uri) -> str | None:
+    """RFC 8224 section 8.3. No country code is guessed."""
+    number = number_of(uri)
+    return number and number.lstrip("+")
+
+
+def canonical_uri(uri: Uri) -> str:
+    """RFC 8224 section 8.5."""
+    if not uri.is_sip:
+        return uri.text.lower()
+    host = format_host_port(uri.host)
+    if uri.user is None:
+        return f"{uri.scheme}:{host}"
+    user = uri.text.partition("@")[0].split(":")[1].lower()
+    return f"{uri.scheme}:{_ESCAPE.sub(_normal_escape, user)}@{host}"
+
+
+def _normal_escape(escape: re.Match[str]) -> str:
+    character = chr(int(escape[1], 16))
+    return character.lower() if _UNRESERVED.match(character) else escape[0].upper()
+
+
+def is_anonymous(uri: Uri) -> bool:
+    """Section 6 of the id-coexist draft, and the user name that RFC 3323 section 4.1.1.3 suggests."""
+    return (
+        uri.host == "anonymous.invalid"
+        or (uri.params.get("user") or "").lower() == "anonymous"
+        or (uri.user or "").lower() == "anonymous"
+    )
+
+
+def asserted_identities(message: Message) -> list[Address]:
+    """The first SIP and the first tel value of P-Asserted-Identity, in that order (RFC 5876 section 4.5)."""
+    if "p-asserted-identity" not in message.fields:
+        return []
+    addresses = message.addresses("p-asserted-identity")
+    sip = [address for address in addresses if address.uri.is_sip]
+    tel = [address for address in addresses if address.uri.scheme == "tel"]
+    return sip[:1] + tel[:1]

@@ -1,0 +1,56 @@
+"""The outcome of checking a request's signatures."""
+
+from dataclasses import dataclass, field
+
+from ..wire.grammar import printable
+from ..wire.headers import Address
+from .caller_id import Attestation, Scheme, Signature
+
+# The responses of RFC 8224 section 6.2.2.
+STALE = 403
+MISSING = 428
+UNFETCHABLE = 436
+UNTRUSTED = 437
+INVALID = 438
+
+
+class CheckFailed(Exception):
+    """`reason` is a clause for a person, with no capital and no full stop.
+
+    It never names the caller, who may be anonymous.
+    """
+
+    def __init__(self, status: int, reason: str) -> None:
+        self.status = status
+        self.reason = printable(reason)
+        super().__init__(self.reason)
+
+
+@dataclass(frozen=True, slots=True)
+class Verdict:
+    scheme: Scheme
+    error: str | None = None
+    status: int | None = None  # the response that the error deserves
+    signer: str | None = None
+    attestation: Attestation | None = None
+    identity: Address | None = None  # the From or P-Asserted-Identity value that the signer vouches for
+    covers_number: bool = False  # the signer has authority over a telephone number, not over a domain
+    steps: list[str] = field(default_factory=list)
+
+    @staticmethod
+    def failed(scheme: Scheme, failure: CheckFailed, steps: list[str]) -> "Verdict":
+        steps.append(f"Failed: {failure.reason}.")
+        return Verdict(scheme, failure.reason, failure.status, steps=steps)
+
+    @property
+    def valid(self) -> bool:
+        return self.error is None
+
+    @property
+    def vouches(self) -> bool:
+        """SHAKEN attestations B and C are valid, and vouch for nobody."""
+        return self.identity is not None
+
+    @property
+    def signature(self) -> Signature:
+        return Signature(self.scheme, self.valid, self.signer, self.attestation, self.error)

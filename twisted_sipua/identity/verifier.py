@@ -1,0 +1,165 @@
+"""The way in to signature checking. It loads no cryptography until a roots file or a signature needs it."""
+
+import time
+from collections.abc import Awaitable, Callable, Collection, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from twisted.logger import Logger
+
+from ..wire.message import Request, Response
+from .address_guard import AddressGuard
+from .caller_id import SCHEMES, Scheme
+from .jobs import Job, Waiting, in_thread
+from .names import asserted_identities
+from .verdict import INVALID, UNFETCHABLE, CheckFailed, Verdict
+
+if TYPE_CHECKING:
+    from .checker import Checker
+    from .roots import Roots
+
+_log = Logger()
+_INTERNAL = "an internal error, which is in the log"
+
+
+class Verifier:
+    """`resolve` turns a host name into IP addresses. A bad setting raises ValueError."""
+
+    def __init__(
+        self,
+        reactor: Any,
+        *,
+        ca_file: Path | None = None,
+        shaken_ca_file: Path | None = None,
+        fetch_allow: Sequence[str] = (),
+        timeout: float = 2.0,
+        schemes: Collection[str] = SCHEMES,
+        resolve: Callable[[str], Awaitable[list[str]]],
+        wall_clock: Callable[[], float] = time.time,
+    ) -> None:
+        for scheme in schemes:
+            if scheme not in SCHEMES:
+                raise ValueError(f"{scheme!r} is not a signature scheme; choose from {', '.join(SCHEMES)}.")
+        self._reactor = reactor
+        self._timeout = timeout
+        self._schemes = frozenset(schemes)
+        self._resolve = resolve
+        self._wall_clock = wall_clock
+        self._guard = AddressGuard(fetch_allow)
+        self._domain_roots = _read_roots(ca_file)
+        self._number_roots = _read_roots(shaken_ca_file)
+        self._waiting = Waiting(reactor)
+        self._import: Job[type[Checker]] | None = None
+        self._checker: Checker | None = None
+        self._closed = False
+
+    def is_signed(self, request: Request) -> bool:
+        """Whether `verify` may have anything to do."""
+        return "identity" in request.fields and bool(self._schemes)
+
+    async def verify(
+        self,
+        request: Request,
+        *,
+        recipient: str,
+        trusted_hop: bool,
+        domain_vouches: bool,
+        certificate: bytes | None = None,
+        steps: list[str] | None = None,
+    ) -> Verdict | None:
+        """None where the request has no signature of a scheme in use. Never raises; ends within the timeout.
+
+        Call it once for each transaction and `recipient`: a second time is a replay. `certificate` (PEM or
+        DER) is used in place of any fetch. `steps` is filled with the explanation, even for a None.
+        """
+        if not self.is_signed(request):
+            if steps is not None:
+                signed = "identity" in request
+                steps.append("Every scheme is switched off." if signed else "There is no Identity header.")
+            return None
+        steps = [] if steps is None else steps
+        deadline = self._reactor.seconds() + self._timeout
+        try:
+            checker = self._checker or await self._load(deadline)
+            asserted = asserted_identities(request) if trusted_hop and domain_vouches else []
+            identities = [request.from_, *asserted]
+            return await checker.verify(request, identities, recipient, certificate, deadline, steps)
+        except CheckFailed as failure:
+            return Verdict.failed(_apparent_scheme(request), failure, steps)
+        except Exception:
+            _log.failure("Verifying a signature went wrong")
+            return Verdict.failed(_apparent_scheme(request), CheckFailed(INVALID, _INTERNAL), steps)
+
+    async def check_registration(self, request: Request, response: Response, domain: str) -> str | None:
+        """RFC 3608 section 7: why the Service-Route in this 2xx to REGISTER must not be used.
+
+        None where the response carries no signed copy of itself, or a good one. Never raises.
+        """
+        if not response.body or not _mentions_smime(response):
+            return None
+        deadline = self._reactor.seconds() + self._timeout
+        try:
+            checker = self._checker or await self._load(deadline)
+            await checker.check_registration(request, response, domain, deadline)
+        except CheckFailed as failure:
+            reason = failure.reason
+        except Exception:
+            _log.failure("Checking a signed registration went wrong")
+            reason = _INTERNAL
+        else:
+            return None
+        return (
+            f"The Service-Route is not used, because the registrar's signed answer fails a check: {reason}."
+        )
+
+    def close(self) -> None:
+        """End every fetch and timer. Whoever is waiting gets a failed verdict now."""
+        self._closed = True
+        if self._checker is not None:
+            self._checker.close()
+        self._waiting.close()
+
+    async def _load(self, deadline: float) -> "Checker":
+        if self._import is None and not self._closed:
+            # The imports take about 100 ms, which calls in progress would hear.
+            self._import = in_thread(self._reactor, _import_checker)
+        if self._import is None or not await self._waiting.for_any([self._import], deadline) or self._closed:
+            raise CheckFailed(
+                UNFETCHABLE, "the phone is stopping" if self._closed else "the check took too long"
+            )
+        if self._checker is None:
+            self._checker = self._import.result()(
+                self._reactor,
+                self._waiting,
+                domain_roots=self._domain_roots,
+                number_roots=self._number_roots,
+                guard=self._guard,
+                resolve=self._resolve,
+                timeout=self._timeout,
+                schemes=self._schemes,
+                wall_clock=self._wall_clock,
+            )
+        return self._checker
+
+
+def _import_checker() -> "type[Checker]":
+    from .checker import Checker
+
+    return Checker
+
+
+def _read_roots(path: Path | None) -> "Roots | None":
+    if path is None:
+        return None
+    from .roots import Roots
+
+    return Roots.from_file(Path(path))
+
+
+def _mentions_smime(response: Response) -> bool:
+    return "pkcs7" in (response.get("content-type") or "").lower() or b"pkcs7" in response.body.lower()
+
+
+def _apparent_scheme(request: Request) -> Scheme:
+    value = request.get("identity") or ""
+    return "rfc4474" if "." not in value else "shaken" if "shaken" in value else "passport"
