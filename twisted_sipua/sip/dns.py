@@ -125,7 +125,7 @@ class Lookup:
         )
 
     def _read(self, reply: dns.Message, asked: str, ttl: int, aliases_left: int) -> None:
-        aliases = {_text(record.name): record for record in reply.answers if record.type == dns.CNAME}
+        aliases: dict[str, Any] = {_text(r.name): r for r in reply.answers if r.type == dns.CNAME}
         name = asked
         while alias := aliases.get(name):
             name, ttl, aliases_left = _text(alias.payload.name), min(ttl, alias.ttl), aliases_left - 1
@@ -133,7 +133,7 @@ class Lookup:
                 self.settle((), NEGATIVE_TTL)
                 return
         found = [r for r in reply.answers if r.type == self._kind and _text(r.name) == name][:MAX_RECORDS]
-        zones = [record for record in reply.authority if record.type == dns.SOA]
+        zones: list[Any] = [record for record in reply.authority if record.type == dns.SOA]
         if found:
             records = dict.fromkeys(_READERS[self._kind](record.payload) for record in found)
             self.settle(tuple(records), min(ttl, *(record.ttl for record in found)))
