@@ -1,0 +1,186 @@
+"""The two client transaction machines (RFC 3261 section 17.1, as corrected by RFC 6026)."""
+
+import enum
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+from ..wire.message import Request, Response
+from .flow import Flow
+from .hop import Unreachable
+from .timers import T2, T4, TIMEOUT, Retransmitter, Timer
+
+if TYPE_CHECKING:
+    from .stack import Stack
+
+
+class State(enum.Enum):
+    CALLING = enum.auto()
+    TRYING = enum.auto()
+    PROCEEDING = enum.auto()
+    ACCEPTED = enum.auto()
+    COMPLETED = enum.auto()
+    CONFIRMED = enum.auto()
+    TERMINATED = enum.auto()
+
+
+class LocalResponse(Response):
+    """Stands in for an answer that the network never gave (RFC 3261 section 8.1.3.1)."""
+
+    __slots__ = ("failure",)
+
+    def __init__(self, request: Request, failure: Unreachable, status: int | None = None) -> None:
+        super().__init__(status or failure.status)
+        self.fields = request.response(self.status).fields
+        self.failure = failure
+
+
+def _ignore(_: Response) -> None: ...
+
+
+class ClientTransaction:
+    def __init__(
+        self, stack: "Stack", request: Request, flow: Flow, on_response: Callable[[Response], None] = _ignore
+    ) -> None:
+        self.request = request
+        self.flow = flow
+        self.on_response = on_response
+        self.key = (request.via.branch, request.method)
+        self.state = State.CALLING if request.method == "INVITE" else State.TRYING
+        self._stack = stack
+        self._data = request.encode()
+        self._waiting: Retransmitter | None = None
+        self._timer = Timer(stack.reactor)
+        self._silenced = False
+
+    def start(self) -> None:
+        self._stack.client_transactions[self.key] = self
+        # Timers A and B, or E and F.
+        resend = None if self.flow.reliable else self._transmit
+        cap = TIMEOUT if self.state is State.CALLING else T2
+        self._waiting = Retransmitter(self._stack.reactor, resend, self._time_out, cap)
+        self.flow.watch(self._flow_closed)
+        self._transmit()
+
+    def silence(self) -> None:
+        """Send no more copies of the request, but still take a late response."""
+        self._silenced = True
+
+    def receive(self, response: Response) -> None:
+        raise NotImplementedError
+
+    def terminate(self) -> None:
+        self.state = State.TERMINATED
+        self._stop_waiting()
+        self._timer.stop()
+        self._stack.client_transactions.pop(self.key, None)
+        self.on_response = _ignore
+
+    def _transmit(self) -> None:
+        if self._silenced:
+            return
+        try:
+            self._stack.transmit(self._data, self.flow)
+        except Unreachable as failure:
+            self._fail(failure)
+
+    def _stop_waiting(self) -> None:
+        if self._waiting is not None:
+            self._waiting.stop()
+            self._waiting = None
+            self.flow.unwatch(self._flow_closed)
+
+    def _linger(self, seconds: float) -> None:
+        if self.flow.reliable:
+            self.terminate()
+        else:
+            self._timer.start(seconds, self.terminate)
+
+    def _time_out(self) -> None:
+        self._fail(Unreachable("timeout", f"no answer from {self.flow.hop}"))
+
+    def _flow_closed(self) -> None:
+        self._fail(Unreachable("connect", f"{self.flow.hop} closed the connection before it answered"))
+
+    def _fail(self, failure: Unreachable) -> None:
+        inform = self.on_response
+        self.terminate()
+        inform(LocalResponse(self.request, failure))
+
+
+class NonInviteClient(ClientTransaction):
+    def receive(self, response: Response) -> None:
+        if self.state is State.COMPLETED:
+            return
+        inform = self.on_response
+        if response.status < 200:
+            self.state = State.PROCEEDING
+            assert self._waiting is not None
+            self._waiting.interval = T2
+        else:
+            self.state = State.COMPLETED
+            self.on_response = _ignore
+            self._stop_waiting()
+            self._linger(T4)  # Timer K
+        inform(response)
+
+
+class InviteClient(ClientTransaction):
+    _ack = b""
+    _cancel: Request | None = None
+
+    def receive(self, response: Response) -> None:
+        inform = self.on_response
+        if self.state is State.ACCEPTED:
+            if response.succeeded:
+                inform(response)
+            return
+        if self.state is State.COMPLETED:
+            if response.status >= 300:
+                self._send_ack()
+            return
+        self._stop_waiting()
+        if response.status < 200:
+            was_calling, self.state = self.state is State.CALLING, State.PROCEEDING
+            if was_calling:
+                self._send_cancel()
+        elif response.succeeded:
+            self.state = State.ACCEPTED
+            self._timer.start(TIMEOUT, self.terminate)  # Timer M
+        else:
+            self.state = State.COMPLETED
+            self.on_response = _ignore
+            self._ack = self._same_hop_request("ACK", response.fields["to"][0]).encode()
+            self._send_ack()
+            self._linger(TIMEOUT)  # Timer D
+        inform(response)
+
+    def cancel(self, reason: str | None = None) -> None:
+        """RFC 3261 section 9.1: the CANCEL waits for a provisional response."""
+        if self._cancel is not None or self.state not in (State.CALLING, State.PROCEEDING):
+            return
+        self._cancel = self._same_hop_request("CANCEL", self.request.fields["to"][0])
+        if reason is not None:
+            self._cancel.add("Reason", reason)
+        if self.state is State.PROCEEDING:
+            self._send_cancel()
+
+    def _send_cancel(self) -> None:
+        if self._cancel is not None:
+            self._timer.start(TIMEOUT, self._time_out)
+            self._stack.start_on_open_flow(NonInviteClient(self._stack, self._cancel, self.flow))
+
+    def _send_ack(self) -> None:
+        with suppress(Unreachable):
+            self._stack.transmit(self._ack, self.flow)
+
+    def _same_hop_request(self, method: str, to: str) -> Request:
+        """RFC 3261 sections 9.1 and 17.1.1.3."""
+        invite = self.request
+        request = Request(method, invite.target, [("Via", str(invite.via)), ("Max-Forwards", "70")])
+        request.set("Route", *invite.lines("route"))
+        request.set("From", *invite.lines("from"))
+        request.add("To", to)
+        request.add("Call-ID", invite.call_id)
+        request.add("CSeq", f"{invite.cseq.number} {method}")
+        return request

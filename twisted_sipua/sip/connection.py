@@ -1,0 +1,158 @@
+"""SIP over one TCP or TLS connection."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from twisted.internet.defer import Deferred
+from twisted.internet.interfaces import IHandshakeListener, IPushProducer
+from twisted.internet.protocol import Protocol, connectionDone
+from twisted.python.failure import Failure
+from zope.interface import implementer
+
+from ..wire.framing import Framer, KeepAlive
+from ..wire.parser import BadMessage
+from .flow import Flow, FlowListener, HostPort
+from .hop import Hop, Unreachable
+from .timers import TIMEOUT, Reactor, Timer
+
+# How long a peer may take over one message, and a new peer over its first.
+MESSAGE_SECONDS = TIMEOUT
+# Longer than a session timer's usual interval, so that a quiet call keeps its connection.
+IDLE_SECONDS = 3600.0
+MAX_UNSENT_BYTES = 4_000_000
+
+
+@implementer(IHandshakeListener, IPushProducer)
+class Connection(Protocol, Flow):
+    reliable = True
+    transport: Any
+
+    def __init__(self, reactor: Reactor, listener: FlowListener, hop: Hop, accepted: bool) -> None:
+        self.hop = hop
+        self.accepted = accepted
+        self.is_open = False
+        self.listening_port: int | None = None
+        # Fires with None once messages may be sent, or with the error that means they never will be.
+        self.ready: Deferred[BaseException | None] = Deferred()
+        self.gone: Deferred[None] = Deferred()
+        self._reactor = reactor
+        self._listener = listener
+        self._local: HostPort = ("", 0)
+        self._framer = Framer()
+        self._watchers: dict[Callable[[], None], None] = {}
+        self._deadline = Timer(reactor)
+        self._idle = Timer(reactor)
+        self._last_used = reactor.seconds()
+        self._unsent: int | None = None
+
+    @property
+    def local(self) -> HostPort:
+        return self._local
+
+    @property
+    def listening(self) -> HostPort:
+        return self._local[0], self.listening_port or self._local[1]
+
+    def connectionMade(self) -> None:
+        address = self.transport.getHost()
+        self._local = address.host, address.port
+        with suppress(AttributeError, OSError):
+            self.transport.setTcpNoDelay(True)
+        self.transport.registerProducer(self, True)
+        self._idle.start(IDLE_SECONDS, self._close_if_idle)
+        if self.accepted:
+            self._deadline.start(MESSAGE_SECONDS, self.abort)
+        if self.hop.transport != "tls":
+            self.handshakeCompleted()
+
+    def handshakeCompleted(self) -> None:
+        if not self.ready.called:
+            self.is_open = True
+            self.ready.callback(None)
+
+    def dataReceived(self, data: bytes) -> None:
+        if not self.is_open:
+            return
+        self._last_used = self._reactor.seconds()
+        try:
+            for item in self._framer.feed(data):
+                self._deadline.stop()
+                if item is KeepAlive.PING:
+                    self._write(KeepAlive.PONG.value)
+                elif isinstance(item, KeepAlive):
+                    self._listener.keep_alive_received(item.value, self)
+                elif isinstance(item, BadMessage):
+                    self._listener.bad_message_received(item, self)
+                else:
+                    self._listener.message_received(item, self)
+                if not self.is_open:
+                    return
+        except BadMessage as error:
+            self._listener.bad_message_received(error, self)
+            self.close()
+        else:
+            if self._framer.in_mid_message and not self._deadline.running:
+                self._deadline.start(MESSAGE_SECONDS, self.abort)
+
+    def send(self, data: bytes) -> None:
+        if not self.is_open:
+            raise Unreachable("connect", f"the connection to {self.hop} has closed")
+        if data == KeepAlive.PING.value:
+            self._framer.expect_pong()
+        self._last_used = self._reactor.seconds()
+        self._write(data)
+
+    def _write(self, data: bytes) -> None:
+        if self._unsent is not None:
+            self._unsent += len(data)
+            if self._unsent > MAX_UNSENT_BYTES:
+                self.abort()
+                return
+        self.transport.write(data)
+
+    def pauseProducing(self) -> None:
+        self._unsent = self._unsent or 0
+
+    def resumeProducing(self) -> None:
+        self._unsent = None
+
+    def stopProducing(self) -> None: ...
+
+    def watch(self, closed: Callable[[], None]) -> None:
+        self._watchers[closed] = None
+
+    def unwatch(self, closed: Callable[[], None]) -> None:
+        self._watchers.pop(closed, None)
+
+    def close(self) -> None:
+        """Send what is queued, then close; a peer that will not take it gets half a second."""
+        self.is_open = False
+        if not self.gone.called:
+            self._deadline.start(0.5, self.abort)
+            self.transport.unregisterProducer()
+            self.transport.loseConnection()
+
+    def abort(self) -> None:
+        self.is_open = False
+        if not self.gone.called:
+            self.transport.abortConnection()
+
+    def _close_if_idle(self) -> None:
+        left = self._last_used + IDLE_SECONDS - self._reactor.seconds()
+        if left > 0 or self._watchers:
+            self._idle.start(left if left > 0 else IDLE_SECONDS, self._close_if_idle)
+        else:
+            self.close()
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        self.is_open = False
+        self._deadline.stop()
+        self._idle.stop()
+        self.gone.callback(None)
+        if not self.ready.called:
+            self.ready.callback(reason.value)
+        while self._watchers:
+            closed = next(iter(self._watchers))
+            del self._watchers[closed]
+            closed()

@@ -1,0 +1,91 @@
+"""A request from its first sending to its final answer, through any digest challenges."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
+
+from twisted.internet.defer import Deferred
+
+from ..wire.message import Request, Response
+from .delivery import Delivery, Path, Prepare
+from .digest import Authorizer, Credentials
+from .flow import Flow
+from .stack import Stack
+from .timers import spawn
+
+# The credentials that a challenge arriving over this flow may be answered with.
+CredentialSource = Callable[[Flow], Awaitable[Credentials | None]]
+
+
+class Exchange:
+    """`on_response` gets what a Delivery's would, less the challenges that could be answered."""
+
+    def __init__(
+        self,
+        stack: Stack,
+        request: Request,
+        path: Path,
+        credentials: CredentialSource,
+        next_cseq: Callable[[], int],
+        prepare: Prepare | None = None,
+        on_response: Callable[[Response], None] | None = None,
+    ) -> None:
+        self.on_response = on_response
+        self.sent_credentials = False
+        self._stack, self._request, self._path = stack, request, path
+        self._credentials, self._next_cseq, self._prepare = credentials, next_cseq, prepare
+        self._authorizer: Authorizer | None = None
+        self._cancelled = False
+        self._final: Deferred[Response] = Deferred()
+        self._delivery = Delivery(stack, request, path, self._received, self._complete)
+
+    @property
+    def request(self) -> Request:
+        """As last sent."""
+        return self._delivery.request
+
+    @property
+    def flow(self) -> Flow | None:
+        return self._delivery.flow
+
+    def run(self) -> Deferred[Response]:
+        """Fires with the first final response, after `on_response` has seen it. It never fails."""
+        self._delivery.start()
+        return self._final
+
+    def cancel(self, reason: str | None = None) -> None:
+        self._cancelled = True
+        if not self._final.called:
+            self._delivery.cancel(reason)
+
+    async def _complete(self, request: Request, flow: Flow) -> None:
+        if self._prepare is not None:
+            await self._prepare(request, flow)
+        if self._authorizer is not None:
+            self._authorizer.authorize(request)
+            self.sent_credentials = True
+
+    def _received(self, response: Response) -> None:
+        if response.status in (401, 407):
+            spawn(self._challenged(response))
+        else:
+            self._pass_on(response)
+
+    async def _challenged(self, response: Response) -> None:
+        flow = self.flow
+        assert flow is not None
+        if self._authorizer is None and (credentials := await self._credentials(flow)):
+            self._authorizer = Authorizer(credentials)
+        if self._cancelled or self._authorizer is None or not self._authorizer.accept(response):
+            self._pass_on(response)
+            return
+        self._request.set("CSeq", f"{self._next_cseq()} {self._request.method}")
+        # Only the server that made the nonce is sure to know it.
+        path = replace(self._path, prefer=flow)
+        self._delivery = Delivery(self._stack, self._request, path, self._received, self._complete)
+        self._delivery.start()
+
+    def _pass_on(self, response: Response) -> None:
+        if self.on_response is not None:
+            self.on_response(response)
+        if response.status >= 200 and not self._final.called:
+            self._final.callback(response)

@@ -1,0 +1,33 @@
+"""Route sets, loose and strict (RFC 3261 sections 8.1.2 and 12.2.1.1)."""
+
+from collections.abc import Sequence
+
+from ..wire.headers import Address
+from ..wire.message import Request
+from ..wire.uri import Uri
+
+
+def apply_route(request: Request, route_set: Sequence[str]) -> Uri:
+    """Put the route set into a request that is addressed to its target. Returns the next hop."""
+    if not route_set:
+        return request.uri
+    first = Address.parse(route_set[0]).uri
+    if "lr" in first.params:
+        request.set("Route", ",".join(route_set))
+    else:
+        request.set("Route", ",".join([*route_set[1:], f"<{request.target}>"]))
+        request.target = str(first.without_headers())
+    return first
+
+
+def loose_route_to(uri: Uri) -> str:
+    uri = uri.without_headers()
+    return f"<{uri}>" if "lr" in uri.params else f"<{uri};lr>"
+
+
+def over_tls(uri: Uri) -> Uri:
+    return uri if uri.transport == "tls" else Uri.build(None, uri.host, uri.port, _maddr(uri), "sips")
+
+
+def _maddr(uri: Uri) -> dict[str, str | None]:
+    return {"maddr": uri.params["maddr"]} if "maddr" in uri.params else {}

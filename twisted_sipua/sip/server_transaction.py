@@ -1,0 +1,185 @@
+"""The two server transaction machines (RFC 3261 section 17.2, as corrected by RFC 6026)."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+from ..wire.grammar import ParseError, quote
+from ..wire.message import HeaderLines, Request, Response
+from .client_transaction import State
+from .flow import Flow
+from .hop import Hop
+from .identifiers import MAGIC_COOKIE, new_tag
+from .timers import T4, TIMEOUT, Retransmitter, Timer
+
+if TYPE_CHECKING:
+    from .stack import Stack
+
+ServerKey = tuple[object, ...]
+
+
+def server_key(request: Request, method: str) -> ServerKey:
+    """RFC 3261 section 17.2.3, for the transaction that a request of `method` began."""
+    via = request.via
+    branch = via.branch
+    if branch.startswith(MAGIC_COOKIE) and branch != MAGIC_COOKIE:
+        return branch, via.host, via.port, method
+    return branch, via.host, via.port, method, request.call_id, request.from_.tag, request.cseq.number
+
+
+class ServerTransaction:
+    """It outlives its request by half a minute, so it keeps only the bytes that it may have to repeat."""
+
+    __slots__ = (
+        "_flow",
+        "_key",
+        "_last",
+        "_retry",
+        "_return_hop",
+        "_stack",
+        "_timer",
+        "pending",
+        "state",
+        "tag",
+    )
+
+    def __init__(self, stack: "Stack", key: ServerKey, flow: Flow, return_hop: Hop, state: State) -> None:
+        self.state = state
+        self.pending: Incoming | None = None  # until the final response
+        self.tag: str | None = None  # ours, where the request's To had none
+        self._stack, self._key, self._flow, self._return_hop = stack, key, flow, return_hop
+        self._last = b""
+        self._timer = Timer(stack.reactor)
+        self._retry: Retransmitter | None = None
+
+    @property
+    def has_responded(self) -> bool:
+        return bool(self._last)
+
+    def request_repeated(self, flow: Flow) -> None:
+        if flow.reliable and not self._flow.is_open:
+            self._flow = flow
+        if self._last and self.state in (State.PROCEEDING, State.COMPLETED):
+            self.repeat()
+
+    def repeat(self) -> None:
+        """Send the latest response again."""
+        self._stack.transmit_response(self._last, self._flow, self._return_hop)
+
+    def respond(self, response: Response) -> None:
+        raise NotImplementedError
+
+    def terminate(self) -> None:
+        self.state = State.TERMINATED
+        self.pending = None
+        self._timer.stop()
+        if self._retry is not None:
+            self._retry.stop()
+            self._retry = None
+        self._stack.server_transactions.pop(self._key, None)
+
+    def _send(self, response: Response) -> None:
+        self._last = response.encode()
+        if response.status >= 200:
+            self.pending = None
+        self.repeat()
+
+    def _linger(self, seconds: float) -> None:
+        if self._flow.reliable:
+            self.terminate()
+        else:
+            self._timer.start(seconds, self.terminate)
+
+
+class NonInviteServer(ServerTransaction):
+    __slots__ = ()
+
+    def respond(self, response: Response) -> None:
+        if self.state in (State.TRYING, State.PROCEEDING):
+            self.state = State.PROCEEDING if response.status < 200 else State.COMPLETED
+            self._send(response)
+            if self.state is State.COMPLETED:
+                self._linger(TIMEOUT)  # Timer J
+
+
+class InviteServer(ServerTransaction):
+    __slots__ = ()
+
+    def respond(self, response: Response) -> None:
+        if self.state is State.ACCEPTED and response.succeeded:
+            self._send(response)
+        if self.state is not State.PROCEEDING:
+            return
+        if response.succeeded:
+            self.state = State.ACCEPTED
+            self._timer.start(TIMEOUT, self.terminate)  # Timer L
+        elif response.status >= 300:
+            self.state = State.COMPLETED
+            resend = None if self._flow.reliable else self.repeat
+            self._retry = Retransmitter(self._stack.reactor, resend, self.terminate)  # Timers G and H
+        self._send(response)
+
+    def absorb_ack(self) -> bool:
+        """False for the ACK of a 2xx, which belongs to the layer above."""
+        if self.state is State.COMPLETED:
+            self.state = State.CONFIRMED
+            assert self._retry is not None
+            self._retry.stop()
+            self._retry = None
+            self._linger(T4)  # Timer I
+        return self.state is not State.ACCEPTED
+
+
+class Incoming:
+    """A received request, and the means to answer it."""
+
+    __slots__ = ("flow", "on_cancel", "request", "transaction")
+
+    def __init__(self, request: Request, flow: Flow, transaction: ServerTransaction) -> None:
+        self.request = request
+        self.flow = flow
+        self.transaction = transaction
+        # Called with the CANCEL, which has had its 200. Where it is None, the INVITE gets 487.
+        self.on_cancel: Callable[[Request], None] | None = None
+
+    @property
+    def is_answered(self) -> bool:
+        return self.transaction.pending is None
+
+    @property
+    def local_tag(self) -> str:
+        """The To tag of our responses."""
+        if self.transaction.tag is None:
+            self.transaction.tag = self.request.to.tag or new_tag()
+        return self.transaction.tag
+
+    def response(self, status: int, reason: str | None = None) -> Response:
+        tagged = status == 100 or self.request.to.tag is not None
+        return self.request.response(status, reason, None if tagged else self.local_tag)
+
+    def send(self, response: Response) -> None:
+        self.transaction.respond(response)
+
+    def reply(
+        self, status: int, reason: str | None = None, headers: HeaderLines = (), why: str | None = None
+    ) -> None:
+        """`why` explains a refusal to whoever reads the trace at the other end."""
+        response = self.response(status, reason)
+        for name, value in headers:
+            response.add(name, value)
+        if why is not None:
+            response.add("Warning", warning(why))
+        self.send(response)
+
+
+def warning(text: str) -> str:
+    return f"399 sipua {quote(text)}"
+
+
+def stateless_refusal(request: Request, status: int, why: str) -> Response:
+    tag = None
+    with suppress(ParseError):
+        tag = None if request.to.tag else new_tag()
+    response = request.response(status, None, tag)
+    response.add("Warning", warning(why))
+    return response

@@ -1,0 +1,224 @@
+"""Joins the transports to the transactions, and hands new requests to the layer above."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+from twisted.logger import Logger
+
+from ..wire.grammar import ParseError, split_outside_quotes
+from ..wire.message import Request, Response
+from ..wire.parser import BadMessage
+from .client_transaction import ClientTransaction, State
+from .flow import Flow, HostPort
+from .hop import Hop, Unreachable, default_port
+from .locator import Locator
+from .server_transaction import (
+    Incoming,
+    InviteServer,
+    NonInviteServer,
+    ServerKey,
+    ServerTransaction,
+    server_key,
+    stateless_refusal,
+)
+from .timers import Reactor, spawn
+from .trace import Packet, mask
+from .transports import Transports
+from .udp import UdpFlow
+
+MAX_SERVER_TRANSACTIONS = 100_000
+MAX_REMEMBERED_FAILURES = 1000
+
+log = Logger()
+
+
+class Stack:
+    def __init__(
+        self,
+        reactor: Reactor,
+        on_request: Callable[[Incoming], None],
+        on_ack: Callable[[Request, Flow], None],
+        nameservers: Sequence[str] = (),
+    ) -> None:
+        """`on_ack` gets the ACKs of 2xx responses, which belong to no transaction."""
+        self.reactor = reactor
+        self.transports = Transports(reactor, self)
+        self.locator = Locator(reactor, nameservers)
+        self.client_transactions: dict[tuple[str, str], ClientTransaction] = {}
+        self.server_transactions: dict[ServerKey, ServerTransaction] = {}
+        self.tracers: list[Callable[[Packet], object]] = []
+        self.keep_alive_listeners: dict[Flow, Callable[[bytes], None]] = {}
+        self._on_request, self._on_ack = on_request, on_ack
+        self._failed_until: dict[Hop, float] = {}
+
+    async def close(self) -> None:
+        self.locator.close()
+        closing = self.transports.close()
+        for client in list(self.client_transactions.values()):
+            client.terminate()
+        for server in list(self.server_transactions.values()):
+            server.terminate()
+        await closing
+
+    def note_failure(self, hop: Hop, seconds: float) -> None:
+        if len(self._failed_until) >= MAX_REMEMBERED_FAILURES:
+            del self._failed_until[next(iter(self._failed_until))]
+        self._failed_until[hop] = self.reactor.seconds() + seconds
+
+    def failed_lately(self, hop: Hop) -> bool:
+        return hop in self._failed_until and self._failed_until[hop] > self.reactor.seconds()
+
+    # Sending
+
+    def transmit(self, data: bytes, flow: Flow) -> None:
+        if self.tracers:
+            self._trace(True, data, flow)
+        flow.send(data)
+
+    def transmit_response(self, data: bytes, flow: Flow, return_hop: Hop) -> None:
+        """RFC 3261 section 18.2.2. A failure changes no transaction's state (RFC 6026 section 7.1)."""
+        if flow.is_open:
+            with suppress(Unreachable):
+                self.transmit(data, flow)
+        else:
+            spawn(self._transmit_afresh(data, return_hop))
+
+    async def _transmit_afresh(self, data: bytes, hop: Hop) -> None:
+        with suppress(Unreachable):
+            self.transmit(data, await self.transports.flow_to(hop))
+
+    def start_on_open_flow(self, transaction: ClientTransaction) -> None:
+        """Start a transaction that must reach the same hop, even if its connection has closed since."""
+
+        async def start() -> None:
+            with suppress(Unreachable):
+                if not transaction.flow.is_open:
+                    transaction.flow = await self.transports.flow_to(transaction.flow.hop)
+                transaction.start()
+
+        spawn(start())
+
+    def _trace(self, outgoing: bool, data: bytes, flow: Flow) -> None:
+        local: HostPort = (flow.bound_host, 0)
+        with suppress(Unreachable):
+            local = flow.local
+        packet = Packet(outgoing, flow.hop.transport, local, (flow.hop.host, flow.hop.port), mask(data))
+        for tracer in list(self.tracers):
+            try:
+                tracer(packet)
+            except Exception:
+                log.failure("A tracer failed")
+
+    # Receiving
+
+    def keep_alive_received(self, data: bytes, flow: Flow) -> None:
+        if flow in self.keep_alive_listeners:
+            self.keep_alive_listeners[flow](data)
+
+    def bad_message_received(self, error: BadMessage, flow: Flow) -> None:
+        request = error.request
+        if request is None:
+            return
+        if self.tracers:
+            self._trace(False, request.raw or request.encode(), flow)
+        if request.method != "ACK" and "via" in request:
+            with suppress(ParseError):
+                flow = _response_path(request, flow)[0]
+            with suppress(Unreachable):
+                self.transmit(stateless_refusal(request, error.status, str(error)).encode(), flow)
+
+    def message_received(self, message: Request | Response, flow: Flow) -> None:
+        if self.transports.closed:
+            return
+        if self.tracers:
+            self._trace(False, message.raw, flow)
+        try:
+            if isinstance(message, Request):
+                self._request_received(message, flow)
+            else:
+                self._response_received(message)
+        except Exception:
+            # Twisted would drop the connection, and with it other people's calls.
+            log.failure("Could not handle {message!r} from {hop}", message=message, hop=flow.hop)
+
+    def _response_received(self, response: Response) -> None:
+        transaction = self.client_transactions.get((response.via.branch, response.cseq.method))
+        # RFC 3261 section 8.1.3.3, put so that it holds for a proxy too.
+        if transaction and len(response.values("via")) == len(transaction.request.values("via")):
+            transaction.receive(response)
+
+    def _request_received(self, request: Request, flow: Flow) -> None:
+        method = request.method
+        key = server_key(request, "INVITE" if method == "ACK" else method)
+        transaction = self.server_transactions.get(key)
+        if method == "ACK":
+            if not (isinstance(transaction, InviteServer) and transaction.absorb_ack()):
+                self._on_ack(request, flow)
+            return
+        if transaction is not None:
+            transaction.request_repeated(flow)
+            return
+        reply_flow, return_hop = _response_path(request, flow)
+        if len(self.server_transactions) >= MAX_SERVER_TRANSACTIONS:
+            self._serve_overloaded(request, reply_flow)
+            return
+        if method == "INVITE":
+            transaction = InviteServer(self, key, reply_flow, return_hop, State.PROCEEDING)
+        else:
+            transaction = NonInviteServer(self, key, reply_flow, return_hop, State.TRYING)
+        self.server_transactions[key] = transaction
+        incoming = transaction.pending = Incoming(request, flow, transaction)
+        try:
+            if method == "CANCEL":
+                self._cancel(incoming)
+            else:
+                self._on_request(incoming)
+        except ParseError as error:
+            incoming.reply(error.status, why=str(error))
+        except Exception:
+            incoming.reply(500)
+            raise
+        if method == "INVITE" and not transaction.has_responded:
+            incoming.reply(100)
+
+    def _serve_overloaded(self, request: Request, flow: Flow) -> None:
+        refusal = stateless_refusal(request, 503, "too many transactions")
+        refusal.add("Retry-After", "10")
+        with suppress(Unreachable):
+            self.transmit(refusal.encode(), flow)
+
+    def _cancel(self, cancel: Incoming) -> None:
+        """RFC 3261 section 9.2."""
+        transaction = self.server_transactions.get(server_key(cancel.request, "INVITE"))
+        if transaction is None:
+            cancel.reply(481)
+            return
+        invite = transaction.pending
+        cancel.transaction.tag = invite.local_tag if invite else transaction.tag
+        cancel.reply(200)
+        if invite is not None:
+            invite.on_cancel(cancel.request) if invite.on_cancel else invite.reply(487)
+
+
+def _response_path(request: Request, flow: Flow) -> tuple[Flow, Hop]:
+    """Note the source in the top Via (RFC 3261 section 18.2.1, RFC 3581), and say where responses go.
+
+    They go to the source's address always: following maddr would let a stranger aim them at anybody.
+    """
+    via, source = request.via, flow.hop
+    symmetric = "rport" in via.params
+    if symmetric or via.host != source.host:
+        via.params["received"] = source.host
+        if symmetric:
+            via.params["rport"] = str(source.port)
+        lines = request.fields["via"]
+        lines[0] = ", ".join([str(via), *split_outside_quotes(lines[0], ",")[1:]])
+    port = via.port or default_port(source.transport)
+    if isinstance(flow, UdpFlow):
+        if symmetric or port == source.port:
+            return flow, source
+        flow = UdpFlow(flow.socket, source._replace(port=port))
+        return flow, flow.hop
+    if not flow.accepted:
+        return flow, source
+    return flow, Hop(source.transport, source.host, port, via.host if source.transport == "tls" else "")

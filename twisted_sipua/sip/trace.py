@@ -1,0 +1,44 @@
+"""SIP messages as they crossed the wire, for logs, ladders and captures."""
+
+import re
+from typing import NamedTuple
+
+from ..wire.grammar import printable, to_text
+from .flow import HostPort
+
+# Masks keep the length, so that Content-Length stays true.
+_CREDENTIALS = re.compile(rb"(?im)^(?:proxy-)?authorization[ \t]*:(?:.*\n[ \t])*.*")
+_DIGEST_RESPONSE = re.compile(rb'(?i)(\bresponse\s*+=\s*+"?)([^",\s]*)')
+_OTHER_SCHEME = re.compile(rb"(?is)(\A[^:]*+:\s*+(?!digest\s)\S++\s++)(.*)")
+_SECRETS = (
+    re.compile(rb"(?i)(\binline:)([A-Za-z0-9+/=]+)"),
+    re.compile(rb"(?im)(^k=\w++:|^a=ice-pwd:|^a=key-mgmt:)(.*)"),
+    re.compile(rb"(?i)(\bsips?:[^\s:@<>;,\[]{1,256}+:)([^\s@<>;]{1,256}+)(?=@)"),
+)
+_NOT_LINE_END = re.compile(rb"[^\r\n]")
+
+
+class Packet(NamedTuple):
+    outgoing: bool
+    transport: str
+    local: HostPort
+    remote: HostPort
+    data: bytes  # with credentials and keys masked
+
+    @property
+    def text(self) -> str:
+        """The message, safe for a terminal."""
+        return "\n".join(printable(line.rstrip("\r")) for line in to_text(self.data).split("\n")).rstrip()
+
+
+def mask(data: bytes) -> bytes:
+    data = _CREDENTIALS.sub(
+        lambda line: _OTHER_SCHEME.sub(_stars, _DIGEST_RESPONSE.sub(_stars, line[0])), data
+    )
+    for secret in _SECRETS:
+        data = secret.sub(_stars, data)
+    return data
+
+
+def _stars(match: re.Match[bytes]) -> bytes:
+    return match[1] + _NOT_LINE_END.sub(b"*", match[2])

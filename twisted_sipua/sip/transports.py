@@ -1,0 +1,222 @@
+"""Owns the listening sockets and the connections, and finds or opens a flow to a hop."""
+
+import ipaddress
+import os
+import socket
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+from twisted.internet.defer import Deferred, gatherResults, maybeDeferred
+from twisted.internet.error import CannotListenError
+from twisted.internet.protocol import Factory, Protocol
+
+from ..wire.parser import MAX_MESSAGE_BYTES
+from .connecting import ConnectAttempt
+from .connection import Connection
+from .flow import Flow, FlowListener
+from .hop import Hop, Unreachable
+from .listening import WILDCARDS, ListenAddress
+from .timers import Reactor
+from .udp import SourceAddresses, UdpFlow, UdpSocket
+
+if TYPE_CHECKING:
+    from .tls import TlsSetup
+
+MAX_ACCEPTED_CONNECTIONS = 2000
+_RECEIVE_BUFFER_BYTES = 4_000_000
+
+
+class Transports:
+    def __init__(self, reactor: Reactor, listener: FlowListener) -> None:
+        self.listening: list[ListenAddress] = []
+        self.connections: set[Connection] = set()
+        self.closed = False
+        self._reactor = reactor
+        self._listener = listener
+        self._tls: TlsSetup | None = None
+        self._sources = SourceAddresses(reactor)
+        self._ports: list[Any] = []
+        self._udp_sockets: list[UdpSocket] = []
+        self._by_hop: dict[Hop, Connection] = {}
+        self._attempts: dict[Hop, ConnectAttempt] = {}
+        self._accepted = 0
+
+    def use_tls(self, ca_file: str | None, cert_file: str | None, key_file: str | None) -> "TlsSetup":
+        from .tls import TlsSetup  # slow to import, and many phones never need it
+
+        self._tls = TlsSetup(ca_file, cert_file, key_file)
+        return self._tls
+
+    def listen(self, address: ListenAddress) -> ListenAddress:
+        """Bind at once, and return the address with its real port. Raises OSError."""
+        try:
+            if address.transport == "udp":
+                port = self._listen_udp(address.host, address.port).port
+            else:
+                port = self._listen_stream(address)
+        except CannotListenError as error:
+            raise error.socketError from None
+        self.listening.append(address._replace(port=port))
+        return self.listening[-1]
+
+    def _listen_udp(self, host: str, number: int) -> UdpSocket:
+        udp = UdpSocket(self._listener, self._sources, host)
+        if host == "::":
+            with _ipv6_only(socket.SOCK_DGRAM, number) as bound:
+                port = self._reactor.adoptDatagramPort(bound.fileno(), bound.family, udp, MAX_MESSAGE_BYTES)
+        else:
+            port = self._reactor.listenUDP(number, udp, host, MAX_MESSAGE_BYTES)
+        with suppress(AttributeError, OSError):
+            port.getHandle().setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER_BYTES)
+        self._ports.append(port)
+        self._udp_sockets.append(udp)
+        return udp
+
+    def _listen_stream(self, address: ListenAddress) -> int:
+        factory: Any = _Acceptor(lambda peer: self._accept(Hop(address.transport, peer.host, peer.port)))
+        if address.transport == "tls":
+            factory = _with_tls(self._tls, False, factory, self._reactor)
+        if address.host == "::":
+            with _ipv6_only(socket.SOCK_STREAM, address.port) as bound:
+                bound.listen(512)
+                port = self._reactor.adoptStreamPort(bound.fileno(), bound.family, factory)
+        else:
+            port = self._reactor.listenTCP(address.port, factory, 512, address.host)
+        self._ports.append(port)
+        return int(port.getHost().port)
+
+    def _accept(self, hop: Hop) -> Protocol:
+        if self._accepted >= MAX_ACCEPTED_CONNECTIONS:
+            return _Refusal()
+        return self._new_connection(hop, accepted=True)
+
+    def _new_connection(self, hop: Hop, accepted: bool) -> Connection:
+        connection = Connection(self._reactor, self._listener, hop, accepted)
+        if not accepted:
+            mine = self._listeners_for(hop)
+            connection.listening_port = next((a.port for a in mine if a.transport == hop.transport), None)
+        self.connections.add(connection)
+        self._accepted += accepted
+        # An accepted TLS connection is filed with no name, so no look-up for a verified server finds it.
+        self._by_hop[hop] = connection
+        connection.gone.addCallback(lambda _: self._forget(connection))
+        return connection
+
+    def _forget(self, connection: Connection) -> None:
+        self.connections.discard(connection)
+        self._accepted -= connection.accepted
+        if self._by_hop.get(connection.hop) is connection:
+            del self._by_hop[connection.hop]
+
+    def _listeners_for(self, hop: Hop) -> list[ListenAddress]:
+        return [address for address in self.listening if _can_reach(address.host, hop.host)]
+
+    def _loopback_only(self) -> bool:
+        return bool(self.listening) and all(_is_loopback(address.host) for address in self.listening)
+
+    async def flow_to(self, hop: Hop) -> Flow:
+        """Raises Unreachable."""
+        if self.closed:
+            raise Unreachable("connect", "the phone has stopped")
+        if not _is_loopback(hop.host) and self._loopback_only():
+            raise Unreachable("connect", f"cannot reach {hop}: sip.listen names only loopback addresses")
+        if hop.transport == "udp":
+            return UdpFlow(self._udp_socket_for(hop), hop)
+        known = self._by_hop.get(hop)
+        if known is not None and known.is_open:
+            return known
+        waiter: Deferred[Flow] = Deferred()
+        if hop in self._attempts:
+            self._attempts[hop].waiters.append(waiter)
+        else:
+            self._connect(hop, waiter)
+        return await waiter
+
+    def _udp_socket_for(self, hop: Hop) -> UdpSocket:
+        usable = [udp for udp in self._udp_sockets if _can_reach(udp.host, hop.host)]
+        if len(usable) > 1:
+            source = self._sources.towards(hop.host)
+            usable.sort(key=lambda udp: udp.host != source and udp.host not in WILDCARDS)
+        if usable:
+            return usable[0]
+        mine = self._listeners_for(hop)
+        try:
+            return self._listen_udp(mine[0].host if mine else self._sources.towards(hop.host), 0)
+        except (CannotListenError, OSError) as error:
+            raise Unreachable("connect", f"cannot open a UDP socket for {hop}: {error}") from None
+
+    def _connect(self, hop: Hop, waiter: Deferred[Flow]) -> None:
+        attempt = ConnectAttempt(self._reactor, hop, lambda: self._new_connection(hop, accepted=False))
+        attempt.waiters.append(waiter)
+        attempt.done = lambda: self._attempts.pop(hop)
+        self._attempts[hop] = attempt
+        factory: Any = attempt
+        if hop.transport == "tls":
+            attempt.check = (self._tls or self.use_tls(None, None, None)).client(hop)
+            factory = _with_tls(attempt.check, True, attempt, self._reactor)
+        # Peers judge us by our source address, so connect from the one that we listen on.
+        hosts = {address.host for address in self._listeners_for(hop)}
+        source = (hosts.pop(), 0) if len(hosts) == 1 and hosts.isdisjoint(WILDCARDS) else None
+        attempt.connector = self._reactor.connectTCP(hop.host, hop.port, factory, None, source)
+
+    def close(self) -> Deferred[Any]:
+        self.closed = True
+        for attempt in list(self._attempts.values()):
+            attempt.give_up()
+        closing = [maybeDeferred(port.stopListening) for port in self._ports]
+        self._ports.clear()
+        for connection in list(self.connections):
+            closing.append(connection.gone)
+            connection.close()
+        return gatherResults(closing)
+
+
+class _Acceptor(Factory):
+    noisy = False
+
+    def __init__(self, accept: Callable[[Any], Protocol]) -> None:
+        self._accept = accept
+
+    def buildProtocol(self, addr: Any) -> Protocol:
+        return self._accept(addr)
+
+
+class _Refusal(Protocol):
+    transport: Any
+
+    def connectionMade(self) -> None:
+        self.transport.abortConnection()
+
+
+def _with_tls(creator: Any, is_client: bool, factory: Any, reactor: Reactor) -> Any:
+    from twisted.protocols.tls import TLSMemoryBIOFactory
+
+    wrapped = TLSMemoryBIOFactory(creator, is_client, factory, reactor)
+    wrapped.noisy = False
+    return wrapped
+
+
+def _can_reach(own: str, peer: str) -> bool:
+    if (":" in own) != (":" in peer):
+        return False
+    return own in WILDCARDS or not _is_loopback(own) or _is_loopback(peer)
+
+
+def _is_loopback(host: str) -> bool:
+    return host.startswith("127.") or (":" in host and ipaddress.ip_address(host).is_loopback)
+
+
+def _ipv6_only(kind: socket.SocketKind, port: int) -> socket.socket:
+    """Twisted's own [::] would take the IPv4 port too, and clash with a listener on 0.0.0.0."""
+    bound = socket.socket(socket.AF_INET6, kind)
+    try:
+        bound.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
+        if kind == socket.SOCK_STREAM and os.name == "posix":
+            bound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        bound.bind(("::", port))
+        bound.setblocking(False)
+    except OSError:
+        bound.close()
+        raise
+    return bound
