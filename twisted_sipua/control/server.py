@@ -1,0 +1,134 @@
+"""The control channel of one phone: its listeners and its clients."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from twisted.logger import Logger
+
+from ..phone.errors import PhoneError
+from ..phone.phone import Phone
+from .access import Files, Token
+from .connection import Connection, Connections
+from .endpoints import Endpoint, Listener
+from .feed import Feed
+from .lines import LineConnection
+from .places import SOCKET_NAME, TOKEN_NAME, private_folder
+from .session import Shared
+from .settings import ControlSettings
+
+MAX_DEFAULT_SOCKETS = 1000
+
+log = Logger()
+
+
+class ControlServer:
+    def __init__(self, reactor: Any, phone: Phone, settings: ControlSettings | None = None) -> None:
+        self._reactor = reactor
+        self._phone = phone
+        self._settings = settings or ControlSettings()
+        self._connections = Connections(reactor)
+        self._lines: list[Listener] = []
+        self._http: Listener | None = None
+        self._feed: Feed | None = None
+        self.token_file: str | None = None
+
+    @property
+    def endpoints(self) -> list[str]:
+        """Where the line protocol is, as strings that `client.connect` takes."""
+        return [listener.client_endpoint() for listener in self._lines]
+
+    @property
+    def page_url(self) -> str | None:
+        return self._http.url("/") if self._http else None
+
+    def start(self) -> None:
+        """Binds at once. Raises PhoneError, with a sentence that names the key."""
+        try:
+            self._start()
+        except PhoneError:
+            self.abandon()
+            raise
+
+    def _start(self) -> None:
+        settings = self._settings
+        with _key("files"):
+            files = Files(settings.files)
+        with _key("token_file"):
+            token = self._token()
+        self._feed = Feed(self._phone)
+        shared = Shared(self._phone, self._feed, files, token)
+        with _key("listen"):
+            if settings.listen is None:
+                self._listen_by_default(partial(LineConnection, self._connections, shared, trust_unix=True))
+            for text in settings.listen or ():
+                trust_unix = Endpoint.parse(text).kind in ("unix", "systemd")
+                build = partial(LineConnection, self._connections, shared, trust_unix=trust_unix)
+                self._lines.append(Listener(self._reactor, text, build))
+        if settings.http is not None:
+            # Only a phone that serves HTTP pays for importing its parsers.
+            from .site import Site
+            from .websocket import WebConnection
+
+            with _key("http"):
+                build_web = partial(WebConnection, self._connections, shared, Site(settings.origins))
+                self._http = Listener(self._reactor, settings.http, build_web)
+        for listener in self._listeners():
+            if listener.is_exposed:
+                log.warn(
+                    "Control port {port} is open to the network without TLS: "
+                    "add :interface=127.0.0.1, or use ssl:",
+                    port=listener.address.port,
+                )
+
+    def _token(self) -> Token | None:
+        settings = self._settings
+        kinds = {Endpoint.parse(text).kind for text in settings.listen or ()}
+        if settings.token_file is None and settings.http is None and kinds <= {"unix"}:
+            return None
+        self.token_file = settings.token_file or str(private_folder(create=True) / TOKEN_NAME)
+        return Token(self.token_file)
+
+    def _listen_by_default(self, build: Callable[[], Connection]) -> None:
+        first = private_folder(create=True) / SOCKET_NAME
+        for number in range(1, MAX_DEFAULT_SOCKETS + 1):
+            path = first if number == 1 else first.with_stem(f"{first.stem}-{number}")
+            try:
+                self._lines.append(Listener(self._reactor, str(Endpoint("unix", [str(path)], {})), build))
+            except PhoneError as error:
+                if error.reason != "address_in_use" or number == MAX_DEFAULT_SOCKETS:
+                    raise
+            else:
+                break
+        if path != first:
+            log.warn("Another phone has the default control socket; clients of this one must name its socket")
+
+    def _listeners(self) -> list[Listener]:
+        return [*self._lines, self._http] if self._http else list(self._lines)
+
+    def _take_listeners(self) -> list[Listener]:
+        listeners, self._lines, self._http = self._listeners(), [], None
+        return listeners
+
+    def abandon(self) -> None:
+        """Undo `start` when the reactor will never run."""
+        for listener in self._take_listeners():
+            listener.abandon()
+        if self._feed is not None:
+            self._feed.close()
+
+    async def stop(self) -> None:
+        for listener in self._take_listeners():
+            await listener.close()
+        await self._connections.close()
+        if self._feed is not None:
+            self._feed.close()
+
+
+@contextmanager
+def _key(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, PhoneError) as error:
+        raise PhoneError(getattr(error, "reason", "bad_setting"), f"control.{name}: {error}") from None

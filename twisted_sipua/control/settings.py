@@ -1,0 +1,37 @@
+"""The `[control]` table of the config file."""
+
+import re
+from collections.abc import Sequence
+
+from ..phone.settings import Settings
+from .endpoints import check_endpoint
+
+
+class ControlSettings(Settings, frozen=True, kw_only=True):
+    # None is a Unix socket in this user's private folder.
+    listen: Sequence[str] | None = None
+    http: str | None = None
+    origins: Sequence[str] = ()
+    token_file: str | None = None
+    files: str | None = None
+
+    def __post_init__(self) -> None:
+        for text in self.listen or ():
+            check_endpoint_key("listen", text)
+        check_endpoint_key("http", self.http)
+        for origin in self.origins:
+            if not re.fullmatch(
+                r"[a-z][a-z0-9+.-]*://([a-z0-9._-]*|\[[0-9a-f:.]+\])(:\d+)?/?", origin.lower()
+            ):
+                raise ValueError(f'origins: write {origin[:200]!r} like "https://phone.example.com:8443"')
+        for key in ("token_file", "files"):
+            if getattr(self, key) == "":
+                raise ValueError(f"{key}: give a path, or leave the key out")
+
+
+def check_endpoint_key(key: str, text: str | None) -> None:
+    try:
+        if text is not None:
+            check_endpoint(text)
+    except ValueError as error:
+        raise ValueError(f"{key}: {error}") from None
