@@ -153,7 +153,10 @@ class AccountSettings(Settings, frozen=True, kw_only=True):
             return os.environ[self.password_env]
         if self.password_file is not None:
             with _key("password_file"):
-                return read_text(self.password_file, limit=4096).strip()
+                password = read_text(self.password_file, limit=4096).strip()
+                if not password or "\n" in password:
+                    raise ValueError(f"{self.password_file!r} must hold the password alone, on one line")
+                return password
         return self.password
 
 
