@@ -109,6 +109,8 @@ def _explain_syntax(message: str, text: str) -> str:
         problem = 'use straight quotes ("), not curly ones'
     elif odd := re.search("[\u00a0\u2000-\u200f\u202f\u3000\ufeff]", line):
         problem = f"there is an invisible character (U+{ord(odd[0]):04X}); type the line again"
+    elif line.lstrip().startswith("```"):
+        problem = "remove the ``` lines around the settings"
     elif "overwrite" in problem or "twice" in problem:
         problem = "it is set twice"
     elif value.startswith('"') and "\\" in value:

@@ -90,6 +90,8 @@ class PhoneService(MultiService):
             log.info("The token is in {path}", path=self.control.token_file)
         if self.metrics is not None:
             log.info("Metrics at {url}", url=self.metrics.url)
+        if not self.phone.accounts:
+            log.warn("There is no account yet: give --account or [[account]], or send account.add")
         log.info("Ready")
 
     def stopService(self) -> Deferred[None]:

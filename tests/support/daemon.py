@@ -49,20 +49,40 @@ def _cut_line(buffer):
 
 
 class ControlClient:
-    def __init__(self, path):
-        connection = socket.socket(socket.AF_UNIX)
+    """`place` is a socket's path, or a TCP port on 127.0.0.1."""
+
+    cut = staticmethod(_cut_line)
+
+    def __init__(self, place):
+        is_port = isinstance(place, int)
+        connection = socket.socket(socket.AF_INET if is_port else socket.AF_UNIX)
         try:
-            connection.connect(str(path))
+            connection.connect(("127.0.0.1", place) if is_port else str(place))
         except OSError:
             connection.close()
             raise
-        self.inbox = Inbox(connection, _cut_line, lambda message: "method" in message)
+        self.inbox = Inbox(connection, self.cut, lambda message: "method" in message)
         self._ids = itertools.count(1)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.close()
+
+    def write(self, data):
+        self.inbox.connection.settimeout(TIMEOUT)
+        self.inbox.connection.sendall(data)
+
+    def send(self, message):
+        self.write(message + b"\n")
+
+    def next_reply(self):
+        return self.inbox.reply(lambda _: True, TIMEOUT, "what was sent")
 
     def request(self, method, /, **params):
         request = {"jsonrpc": "2.0", "id": next(self._ids), "method": method, "params": params}
-        self.inbox.connection.settimeout(TIMEOUT)
-        self.inbox.connection.sendall(json.dumps(request, default=str).encode() + b"\n")
+        self.send(json.dumps(request, default=str).encode())
         reply = self.inbox.reply(lambda message: message.get("id") == request["id"], 45, method)
         if "error" in reply:
             raise RpcError(reply["error"])
