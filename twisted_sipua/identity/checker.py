@@ -81,7 +81,8 @@ class Checker:
                 break
         if not verdicts:
             return None
-        best = max(verdicts, key=lambda verdict: (verdict.vouches, verdict.valid))
+        # RFC 8224 section 6.2.2: 436 only where no certificate at all could be had.
+        best = max(verdicts, key=lambda each: (each.vouches, each.valid, each.status != UNFETCHABLE))
         if best.valid:
             # All of them, or the request could come again with the first one taken off.
             signatures = [(claim.fingerprint, claim.signed_at, claim.lifetime) for claim in claims]

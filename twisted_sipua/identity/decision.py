@@ -123,4 +123,5 @@ def _explain_signature(verdict: Verdict | None) -> str:
         return "; the request is not signed"
     if verdict.error is not None:
         return f"; the signature did not verify ({verdict.error})"
-    return f"; {verdict.signer} signed with attestation {verdict.attestation}, which does not vouch for the number"
+    signed = f"{verdict.signer} signed with attestation {verdict.attestation}"
+    return f"; {signed}, which does not vouch for the number"

@@ -126,8 +126,11 @@ class Downloader:
 
     def _load_tls(self) -> Callable[[str], object]:
         from OpenSSL.crypto import X509
-        from twisted.internet.ssl import Certificate, optionsForClientTLS, trustRootFromCertificates
+        from twisted.internet import ssl
 
         roots = [*system_certificates(), *(self._extra_roots.certificates if self._extra_roots else ())]
-        trust = trustRootFromCertificates([Certificate(X509.from_cryptography(root)) for root in roots])
-        return lambda host: optionsForClientTLS(host, trustRoot=trust)
+        untyped: Any = ssl
+        trust = untyped.trustRootFromCertificates(
+            [untyped.Certificate(X509.from_cryptography(root)) for root in roots]
+        )
+        return lambda host: ssl.optionsForClientTLS(host, trustRoot=trust)

@@ -9,6 +9,8 @@ from ..wire.grammar import to_bytes
 from .verdict import INVALID, STALE, CheckFailed
 
 MAX_REMEMBERED = 32768
+# A copy that was fresh on arrival may wait for its certificate, up to the longest identity.timeout.
+_CHECK_SECONDS = 30
 
 
 class ReplayGuard:
@@ -33,8 +35,12 @@ class ReplayGuard:
         """Each signature is its fingerprint, when it was made, and for how long it is fresh."""
         seen = self._seen
         for fingerprint, signed_at, lifetime in signatures:
+            key = _key(fingerprint, recipient)
             # A date in the future must not be able to shut out everybody else.
-            seen[_key(fingerprint, recipient)] = min(signed_at, now), signed_at + lifetime
+            signed, expires = min(signed_at, now), signed_at + lifetime + _CHECK_SECONDS
+            # A false signature beside a good one must not shorten the memory of the one that it imitates.
+            signed_before, expired_before = seen.get(key, (signed, expires))
+            seen[key] = max(signed, signed_before), max(expires, expired_before)
         while seen:
             signed_at, expires = next(iter(seen.values()))
             if expires >= now:

@@ -1,6 +1,7 @@
 """Trust anchors, and finding a path to one."""
 
 import ssl
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -19,6 +20,9 @@ from cryptography.x509.verification import (
 
 from .certificates import split_certificates
 from .verdict import UNTRUSTED, CheckFailed
+
+# Some long-lived public roots have the serial number 0, and a user can do nothing about that.
+warnings.filterwarnings("ignore", "Parsed a (negative )?serial number", module=r"twisted_sipua\.identity\.")
 
 _PURPOSES = {
     x509.ObjectIdentifier("1.3.6.1.5.5.7.3.20"),  # a SIP domain (RFC 5924)
@@ -95,11 +99,20 @@ class Roots:
             .build_client_verifier()
         )
         try:
-            return verifier.verify(chain[0], list(chain[1:])).chain
-        except (VerificationError, ValueError, x509.UnsupportedGeneralNameType):
+            return verifier.verify(chain[0], _one_for_each_name(chain[1:])).chain
+        except (VerificationError, ValueError, TypeError, KeyError, x509.UnsupportedGeneralNameType):
             raise CheckFailed(
                 UNTRUSTED, f"the certificate has no valid chain to {self.description}"
             ) from None
+
+
+def _one_for_each_name(intermediates: Sequence[x509.Certificate]) -> list[x509.Certificate]:
+    """Where several have one name the search branches, and a caller can make it stall the audio."""
+    found: dict[x509.Name, x509.Certificate] = {}
+    for certificate in intermediates:
+        if certificate.subject != certificate.issuer:
+            found.setdefault(certificate.subject, certificate)
+    return list(found.values())
 
 
 def system_certificates() -> list[x509.Certificate]:
