@@ -8,6 +8,8 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
+from twisted_sipua.media import g711
+
 HEADER_BYTES = 44
 MAX_DATA_BYTES = 2**32 - HEADER_BYTES - 2  # sizes are 32-bit
 MIN_RATE, MAX_RATE = 4000, 384000
@@ -193,9 +195,9 @@ def _decode(data: bytes, layout: WavLayout) -> NDArray[np.float32]:
     octets = np.frombuffer(data, np.uint8)
     samples: NDArray[np.number]
     if layout.encoding == _ULAW:
-        samples = _expand_ulaw(octets)
+        samples = g711.ulaw().decode(data)
     elif layout.encoding == _ALAW:
-        samples = _expand_alaw(octets)
+        samples = g711.alaw().decode(data)
     elif layout.encoding == _FLOAT:
         floats = np.frombuffer(data, f"{layout.byte_order}f{layout.width}")
         samples = np.clip(np.nan_to_num(floats), -1, 1) * 32768
@@ -209,16 +211,3 @@ def _decode(data: bytes, layout: WavLayout) -> NDArray[np.float32]:
     else:
         samples = np.frombuffer(data, f"{layout.byte_order}i{layout.width}") / 256 ** (layout.width - 2)
     return samples.astype(np.float32)
-
-
-def _expand_ulaw(octets: NDArray[np.uint8]) -> NDArray[np.int32]:
-    code = (~octets).astype(np.int32)
-    magnitude = ((code & 15) * 8 + 132 << (code >> 4 & 7)) - 132
-    return np.where(code & 128, -magnitude, magnitude)
-
-
-def _expand_alaw(octets: NDArray[np.uint8]) -> NDArray[np.int32]:
-    code: NDArray[np.int32] = (octets ^ 0x55).astype(np.int32)
-    segment = code >> 4 & 7
-    magnitude = (code & 15) * 16 + np.where(segment, 264, 8) << np.maximum(segment - 1, 0)
-    return np.asarray(np.where(code & 128, magnitude, -magnitude), np.int32)

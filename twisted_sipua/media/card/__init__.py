@@ -1,0 +1,1 @@
+"""The parts behind `media.device`: the process that owns the sound card, and the link to it."""
