@@ -111,8 +111,9 @@ class World:
             "shaken_ca_file": STI_CA.write_root(folder / "sti-ca.pem"),
             "fetch_allow": [SERVER],
             "resolve": self._resolve,
+            "wall_clock": self.now,
         }
-        self.verifier = Verifier(self.web, wall_clock=self.now, **defaults | settings)
+        self.verifier = Verifier(self.web, **defaults | settings)
 
     async def _resolve(self, host):
         return self.names[host]

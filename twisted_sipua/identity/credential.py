@@ -11,9 +11,9 @@ from cryptography.x509.oid import NameOID
 from ..wire.dates import format_date
 from ..wire.grammar import excerpt, printable
 from ..wire.uri import ip_literal
-from .certificates import extension, split_certificates
+from .certificates import extension, raw_extension, split_certificates
 from .roots import Roots
-from .stir_extensions import ClaimConstraints, NumberList
+from .stir_extensions import TN_AUTH_LIST, ClaimConstraints, NumberList
 from .verdict import INVALID, UNFETCHABLE, UNTRUSTED, CheckFailed
 
 MAX_CHAIN = 6
@@ -56,6 +56,7 @@ class Credential:
             leaf = self._chain[0]
             self.key = leaf.public_key()
             self.holder = _holder(leaf)
+            self.lists_numbers = raw_extension(leaf, TN_AUTH_LIST) is not None
             self.constraints = ClaimConstraints.of(leaf)
             self._not_before = leaf.not_valid_before_utc.timestamp()
             self._not_after = leaf.not_valid_after_utc.timestamp()

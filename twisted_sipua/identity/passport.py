@@ -187,7 +187,9 @@ class PassportClaim:
         key = credential.key
         if not isinstance(key, ec.EllipticCurvePublicKey) or not isinstance(key.curve, ec.SECP256R1):
             raise CheckFailed(UNTRUSTED, "the certificate's key is not on the P-256 curve")
-        for reading in self._readings:
+        # Each try costs as much as all the other checks, so begin with what this certificate is for.
+        likely = "tn" if credential.lists_numbers else "uri"
+        for reading in sorted(self._readings, key=lambda reading: reading.orig.kind != likely):
             if jws.verifies(key, self._signature, reading.signed):
                 return reading
         raise mismatch()

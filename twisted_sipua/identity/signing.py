@@ -77,10 +77,7 @@ def sign_shaken(
 def sign_registration(response: Response, signer: Issued, *, now: float | None = None) -> None:
     """Attach a signed copy of the finished response (RFC 3261 section 23.4.2)."""
     response.set("Date", format_date(time.time() if now is None else now))
-    copy = response.copy()
-    for name in ("Via", "Record-Route"):  # proxies change these
-        copy.set(name)
-    signed = b"Content-Type: message/sip\r\n\r\n" + copy.encode()
+    signed = b"Content-Type: message/sip\r\n\r\n" + response.encode()
     builder = pkcs7.PKCS7SignatureBuilder().set_data(signed)
     builder = builder.add_signer(signer.certificate, signer.key, hashes.SHA256())
     for certificate in signer.intermediates:
