@@ -26,7 +26,7 @@ def first(queue):
 class Agent:
     """Header names are keyword arguments, with _ for -. A value of None leaves the header out."""
 
-    def __init__(self, aor, proxy, auth_user=None, password=None):
+    def __init__(self, aor, proxy, auth_user=None, password=None, registrar=None):
         self.aor, self.proxy = aor, Uri.parse(proxy)
         self.credentials = password and Credentials(auth_user, password)
         self.requests, self.acks, self.provisional = DeferredQueue(), DeferredQueue(), DeferredQueue()

@@ -48,9 +48,11 @@ class Domain:
         """
         require_choice("transport", transport, ("udp", "tcp"))
         enrolled = self._directory.enrol(user, password, [aliases] if isinstance(aliases, str) else aliases)
+        proxy = str(self._edge.uri(transport=transport))
         return {
             "aor": str(self._directory.uri(enrolled.anonymous_name if anonymous else user)),
             "auth_user": user,
             "password": enrolled.password,
-            "proxy": str(self._edge.uri(transport=transport)),
+            "proxy": proxy,
+            "registrar": proxy,  # or the phone would look the domain up, to know its trusted hops
         }
