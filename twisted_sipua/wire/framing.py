@@ -22,7 +22,7 @@ class Framer:
 
     @property
     def in_mid_message(self) -> bool:
-        return bool(self._buffer.strip())
+        return bool(self._buffer)
 
     def feed(self, data: bytes) -> Iterator[Request | Response | KeepAlive | BadMessage]:
         """A bad message of known length is yielded. One that loses us our place in the stream is raised."""

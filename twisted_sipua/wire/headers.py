@@ -112,7 +112,7 @@ class Via:
     def received(self) -> str | None:
         """With or without brackets (RFC 5118 section 4.5)."""
         value = self.params.get("received")
-        return ip_literal(value) if value and len(value) < 64 else None
+        return ip_literal(value) if value and "%" not in value else None
 
     @property
     def rport(self) -> int | None:

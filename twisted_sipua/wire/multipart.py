@@ -9,22 +9,30 @@ from .parser import BLANK_LINE, parse_fields
 MAX_DEPTH = 4
 MAX_PARTS = 32
 
+# One pattern for all boundaries: compiling one for each would let a nested body cost a fifth of a second.
+_DASHED_LINE = re.compile(rb"^--(.*)\n?", re.MULTILINE)
+
 
 def split_parts(message: Message) -> list[Message]:
     """The parts of a multipart message. Each `raw` holds the exact bytes that a signature would cover."""
     boundary = unquote(split_value(message.get("content-type") or "")[1].get("boundary") or "")
     if not 0 < len(boundary) <= 200:
         raise ParseError("the multipart body has no usable boundary")
-    delimiter = re.compile(rb"(?:\A|\r?\n)--" + re.escape(to_bytes(boundary)) + rb"(?:(--)|[ \t]*+\r?\n)")
+    between = to_bytes(boundary).rstrip()
+    closing = between + b"--"
     parts: list[Message] = []
     start = None
-    for match in delimiter.finditer(message.body):
+    for match in _DASHED_LINE.finditer(message.body):
+        line = match[1].rstrip(b" \t\r\0")
+        if line not in (between, closing):
+            continue
         if start is not None:
-            parts.append(_part(message.body[start : match.start()]))
-        if len(parts) > MAX_PARTS:
-            raise ParseError(f"more than {MAX_PARTS} body parts", 413)
-        if match[1]:
+            # The line end before a delimiter belongs to the delimiter.
+            parts.append(_part(message.body[start : match.start()].removesuffix(b"\n").removesuffix(b"\r")))
+        if line == closing:
             return parts
+        if len(parts) >= MAX_PARTS:
+            raise ParseError(f"more than {MAX_PARTS} body parts", 413)
         start = match.end()
     if start is not None:
         parts.append(_part(message.body[start:]))

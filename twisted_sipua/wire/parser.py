@@ -21,10 +21,13 @@ class BadMessage(ParseError):
     def __init__(self, message: str, status: int = 400, request: Request | None = None) -> None:
         super().__init__(message, status)
         self.request = request
+        self.raw = b""  # as received, where that is known
 
 
 def refusal(message: Message, problem: str, status: int = 400) -> BadMessage:
-    return BadMessage(problem, status, message if isinstance(message, Request) else None)
+    error = BadMessage(problem, status, message if isinstance(message, Request) else None)
+    error.raw = message.raw
+    return error
 
 
 def parse_message(data: bytes) -> Request | Response:

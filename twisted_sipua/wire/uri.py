@@ -11,6 +11,7 @@ from .grammar import ParseError, excerpt, format_params, number, parse_params
 
 _SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+.-]*):([^\s<>\"\x00-\x1f\x7f]+)")
 _HOST_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,253}")
+_IP_SPELLING = re.compile(r"\[?[0-9A-Fa-f:.]{2,45}(?:%[A-Za-z0-9_.-]{1,32})?\]?")
 _ALWAYS_COMPARED = {"user", "ttl", "method", "maddr", "transport"}
 
 
@@ -46,9 +47,14 @@ def format_host_port(host: str, port: int | None = None) -> str:
     return host if port is None else f"{host}:{port}"
 
 
-@lru_cache(maxsize=1024)
 def ip_literal(host: str) -> str | None:
     """The usual spelling of `host` if it is an IP address, with IPv4-mapped addresses as IPv4."""
+    # ipaddress would take any text at all for a zone, line breaks included.
+    return _usual_spelling(host) if _IP_SPELLING.fullmatch(host) else None
+
+
+@lru_cache(maxsize=1024)
+def _usual_spelling(host: str) -> str | None:
     try:
         address = ipaddress.ip_address(host.strip("[]"))
     except ValueError:
@@ -149,7 +155,8 @@ def _parse(text: str) -> Uri:
     host, port = parse_host_port(host_port)
     pairs = (pair.partition("=") for pair in query.split("&") if pair)
     headers = {_unescape(name).lower(): _unescape(value) for name, _, value in pairs}
-    return Uri(text, scheme, user, password, host, port, parse_params(params), headers)
+    named = {_unescape(name).lower(): value for name, value in parse_params(params).items()}
+    return Uri(text, scheme, user, password, host, port, named, headers)
 
 
 _parse_short = lru_cache(maxsize=1024)(_parse)
