@@ -2,7 +2,6 @@
 
 import enum
 from collections.abc import Callable
-from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from ..wire.message import Request, Response
@@ -52,9 +51,11 @@ class ClientTransaction:
         self._waiting: Retransmitter | None = None
         self._timer = Timer(stack.reactor)
         self._silenced = False
+        self._reads_at_start = 0
 
     def start(self) -> None:
         self._stack.client_transactions[self.key] = self
+        self._reads_at_start = self.flow.reads
         # Timers A and B, or E and F.
         resend = None if self.flow.reliable else self._transmit
         cap = TIMEOUT if self.state is State.CALLING else T2
@@ -75,6 +76,13 @@ class ClientTransaction:
         self._timer.stop()
         self._stack.client_transactions.pop(self.key, None)
         self.on_response = _ignore
+
+    def abandon(self, failure: Unreachable) -> None:
+        """End now, and tell whoever still waits for a final response."""
+        if self.state in (State.CALLING, State.TRYING, State.PROCEEDING):
+            self._fail(failure)
+        else:
+            self.terminate()
 
     def _transmit(self) -> None:
         if self._silenced:
@@ -97,6 +105,10 @@ class ClientTransaction:
             self._timer.start(seconds, self.terminate)
 
     def _time_out(self) -> None:
+        flow = self.flow
+        if flow.reliable and not flow.accepted and flow.reads == self._reads_at_start:
+            # A NAT has probably forgotten it. TCP would take a quarter of an hour to notice.
+            flow.abort()
         self._fail(Unreachable("timeout", f"no answer from {self.flow.hop}"))
 
     def _flow_closed(self) -> None:
@@ -171,8 +183,7 @@ class InviteClient(ClientTransaction):
             self._stack.start_on_open_flow(NonInviteClient(self._stack, self._cancel, self.flow))
 
     def _send_ack(self) -> None:
-        with suppress(Unreachable):
-            self._stack.transmit(self._ack, self.flow)
+        self._stack.transmit_response(self._ack, self.flow, self.flow.hop)  # which reconnects if need be
 
     def _same_hop_request(self, method: str, to: str) -> Request:
         """RFC 3261 sections 9.1 and 17.1.1.3."""

@@ -74,6 +74,7 @@ class Connection(Protocol, Flow):
     def dataReceived(self, data: bytes) -> None:
         if not self.is_open:
             return
+        self.reads += 1
         self._last_used = self._reactor.seconds()
         try:
             for item in self._framer.feed(data):

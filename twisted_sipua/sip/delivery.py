@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from twisted.internet.defer import Deferred
+from twisted.logger import Logger
 
 from ..wire.message import Request, Response
 from ..wire.uri import Uri, format_host_port, ip_literal
@@ -25,6 +26,9 @@ FAILOVER_SECONDS = 10 * T1
 AVOID_SECONDS = 60.0
 _TCP_PATIENCE = 2 * T1
 _AVOID_TCP_SECONDS = 600.0
+_MAX_RETRY_AFTER = 3600
+
+log = Logger()
 
 
 @dataclass(slots=True)
@@ -66,6 +70,9 @@ class Delivery:
         self._transaction: ClientTransaction | None = None
         self._patience = Timer(stack.reactor)
         self._cancelled = False
+        self._search: object = None  # marks the search for a server that is under way, if one is still wanted
+        self._failure: Response | None = None  # what to report if no further server can be reached
+        self._if_closed: Hop | Flow | None = None  # a second way to the same server
 
     def start(self) -> None:
         spawn(self._begin())
@@ -85,7 +92,7 @@ class Delivery:
         try:
             self._left = await self._candidates()
         except Unreachable as failure:
-            self._give_up(failure)
+            self._give_up(LocalResponse(self._template, failure))
         else:
             await self._try_next()
 
@@ -112,7 +119,8 @@ class Delivery:
         return [known, *candidates]
 
     async def _try_next(self) -> None:
-        while not self._cancelled:
+        search = self._search = object()
+        while self._left and self._still_wants(search):
             candidate = self._left.pop(0)
             try:
                 flow = (
@@ -120,40 +128,60 @@ class Delivery:
                     if isinstance(candidate, Hop)
                     else candidate
                 )
-                await self._send(flow)
+                await self._send(flow, search)
                 return
             except Unreachable as failure:
                 if isinstance(candidate, Hop):
                     self._stack.note_failure(candidate, AVOID_SECONDS)
-                if not self._left:
-                    self._give_up(failure)
-                    return
+                self._failure = self._failure or LocalResponse(self._template, failure)
+            except Exception:
+                log.failure("Could not send {request!r}", request=self._template)
+                bug = Unreachable("connect", "the request could not be built; see the log")
+                self._failure = LocalResponse(self._template, bug, 500)
+                self._left.clear()
+        if self._still_wants(search):
+            self._search = None
+            if self._transaction is None:
+                assert self._failure is not None
+                self._give_up(self._failure)
 
-    def _give_up(self, failure: Unreachable) -> None:
+    def _still_wants(self, search: object) -> bool:
+        return self._search is search and not self._cancelled
+
+    def _give_up(self, response: Response) -> None:
         if not self._cancelled:
             self._cancelled = True
-            self._on_response(LocalResponse(self._template, failure))
+            self._on_response(response)
 
-    async def _send(self, flow: Flow) -> None:
+    async def _send(self, flow: Flow, search: object) -> None:
         request = self._template.copy()
-        if self._prepare is not None and not self._cancelled:
+        if self._prepare is not None and self._still_wants(search):
             await self._prepare(request, flow)
         carrier = flow
         request.prepend("Via", _via(flow))
         if not flow.reliable and self._path.tcp_if_large and len(request.encode()) > MAX_UDP_BYTES:
             carrier = await self._tcp_instead(flow.hop) or flow
             request.set("Via", _via(carrier), *self._template.lines("via"))
-        if self._cancelled or self._stack.transports.closed:
+        if not self._still_wants(search):
             return
+        if self._stack.transports.closed:
+            raise Unreachable("connect", "the phone has stopped")
         self.request, self.flow = request, flow
         if request.method == "ACK":
             self._stack.transmit(request.encode(), carrier)
             return
         kind = InviteClient if request.method == "INVITE" else NonInviteClient
-        self._transaction = kind(self._stack, request, carrier, self._received)
+        transaction = kind(self._stack, request, carrier, self._received)
+        self._leave_silent_server()
+        self._transaction, self._search = transaction, None
+        if carrier is not flow:
+            self._if_closed = flow
+        else:
+            # A connection that has served before may have died unnoticed, while its server is well.
+            self._if_closed = flow.hop if flow.reads and not flow.accepted else None
         if self._left:
-            self._patience.start(FAILOVER_SECONDS, self._abandon_server)
-        self._transaction.start()
+            self._patience.start(FAILOVER_SECONDS, lambda: spawn(self._try_next()))
+        transaction.start()
 
     async def _tcp_instead(self, udp: Hop) -> Flow | None:
         hop = udp._replace(transport="tcp")
@@ -169,18 +197,32 @@ class Delivery:
 
     def _received(self, response: Response) -> None:
         self._patience.stop()
-        if isinstance(response, LocalResponse) or response.status == 503:
-            assert self._transaction is not None
-            self._stack.note_failure(self._transaction.flow.hop, AVOID_SECONDS)
-            if self._left and not self._cancelled:
-                self._transaction = None
-                spawn(self._try_next())
+        assert self._transaction is not None
+        hop = self._transaction.flow.hop
+        if not isinstance(response, LocalResponse) and response.status != 503:
+            self._stack.note_success(hop)
+        else:
+            self._note_failure(hop, response)
+            if (self._left or self._search) and not self._cancelled:
+                self._transaction, self._failure = None, response
+                if self._search is None:
+                    spawn(self._try_next())
                 return
+        self._search = None
         self._on_response(response)
 
-    def _abandon_server(self) -> None:
-        silent, self._transaction = self._transaction, None
-        assert silent is not None
+    def _note_failure(self, hop: Hop, response: Response) -> None:
+        seconds = min(response.number("retry-after") or AVOID_SECONDS, _MAX_RETRY_AFTER)
+        if isinstance(response, LocalResponse) and response.failure.step == "connect" and self._if_closed:
+            self._left.insert(0, self._if_closed)
+            seconds = seconds if isinstance(self._if_closed, Hop) else _AVOID_TCP_SECONDS
+        self._stack.note_failure(hop, seconds)
+
+    def _leave_silent_server(self) -> None:
+        """Only once another has been reached: until then, the silent one is our best hope."""
+        silent = self._transaction
+        if silent is None:
+            return
         self._stack.note_failure(silent.flow.hop, AVOID_SECONDS)
         if isinstance(silent, InviteClient):
             # It may be merely slow. A late ringing is cancelled, and a late answer is one more fork.
@@ -189,7 +231,6 @@ class Delivery:
             silent.cancel()
         else:
             silent.terminate()
-        spawn(self._try_next())
 
     def _late_answer(self, response: Response) -> None:
         if response.succeeded:

@@ -85,7 +85,9 @@ class Dialog:
         next_hop = apply_route(request, self.route_set)
         # What began over TLS stays there, whatever the Contact says: a re-INVITE may carry SRTP keys.
         secure = self.flow.hop.transport == "tls"
-        return request, Path(next_hop, self.flow, secure or self.peer_behind_nat, secure)
+        insist = secure or self.peer_behind_nat
+        # A strict route takes a sips: target's place in the request line.
+        return request, Path(next_hop, self.flow, insist, secure or self.remote_target.scheme == "sips")
 
     def admit(self, incoming: Incoming) -> bool:
         """Section 12.2.2: false for a request that is out of order."""

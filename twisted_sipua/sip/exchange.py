@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import replace
 
 from twisted.internet.defer import Deferred
+from twisted.logger import Logger
 
 from ..wire.message import Request, Response
 from .delivery import Delivery, Path, Prepare
@@ -14,6 +15,8 @@ from .timers import spawn
 
 # The credentials that a challenge arriving over this flow may be answered with.
 CredentialSource = Callable[[Flow], Awaitable[Credentials | None]]
+
+log = Logger()
 
 
 class Exchange:
@@ -73,8 +76,9 @@ class Exchange:
     async def _challenged(self, response: Response) -> None:
         flow = self.flow
         assert flow is not None
-        if self._authorizer is None and (credentials := await self._credentials(flow)):
-            self._authorizer = Authorizer(credentials)
+        with log.failuresHandled("Could not find the credentials"):
+            if self._authorizer is None and (credentials := await self._credentials(flow)):
+                self._authorizer = Authorizer(credentials)
         if self._cancelled or self._authorizer is None or not self._authorizer.accept(response):
             self._pass_on(response)
             return
@@ -85,7 +89,9 @@ class Exchange:
         self._delivery.start()
 
     def _pass_on(self, response: Response) -> None:
-        if self.on_response is not None:
-            self.on_response(response)
-        if response.status >= 200 and not self._final.called:
-            self._final.callback(response)
+        try:
+            if self.on_response is not None:
+                self.on_response(response)
+        finally:
+            if response.status >= 200 and not self._final.called:
+                self._final.callback(response)

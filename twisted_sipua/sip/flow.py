@@ -17,6 +17,7 @@ class Flow:
     reliable = False
     accepted = False  # the peer opened it
     is_open = True
+    reads = 0  # how often a connection has brought us data
 
     @property
     def local(self) -> HostPort:

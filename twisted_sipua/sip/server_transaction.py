@@ -1,10 +1,11 @@
 """The two server transaction machines (RFC 3261 section 17.2, as corrected by RFC 6026)."""
 
+import hashlib
 from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from ..wire.grammar import ParseError, quote
+from ..wire.grammar import ParseError, quote, to_bytes
 from ..wire.message import HeaderLines, Request, Response
 from .client_transaction import State
 from .flow import Flow
@@ -94,6 +95,11 @@ class ServerTransaction:
 class NonInviteServer(ServerTransaction):
     __slots__ = ()
 
+    def expire_if_unanswered(self) -> None:
+        """By then the client has given up, and wants no 408 (RFC 4320 section 4.2)."""
+        if self.pending is not None:
+            self._timer.start(2 * TIMEOUT, self.terminate)
+
     def respond(self, response: Response) -> None:
         if self.state in (State.TRYING, State.PROCEEDING):
             self.state = State.PROCEEDING if response.status < 200 else State.COMPLETED
@@ -179,7 +185,9 @@ def warning(text: str) -> str:
 def stateless_refusal(request: Request, status: int, why: str) -> Response:
     tag = None
     with suppress(ParseError):
-        tag = None if request.to.tag else new_tag()
+        if not request.to.tag:
+            # RFC 3261 section 8.2.7: a repeated request gets the same tag.
+            tag = hashlib.sha256(to_bytes(request.get("via") or "")).hexdigest()[:10]
     response = request.response(status, None, tag)
     response.add("Warning", warning(why))
     return response

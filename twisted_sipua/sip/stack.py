@@ -55,7 +55,7 @@ class Stack:
         self.locator.close()
         closing = self.transports.close()
         for client in list(self.client_transactions.values()):
-            client.terminate()
+            client.abandon(Unreachable("connect", "the phone has stopped"))
         for server in list(self.server_transactions.values()):
             server.terminate()
         await closing
@@ -64,6 +64,9 @@ class Stack:
         if len(self._failed_until) >= MAX_REMEMBERED_FAILURES:
             del self._failed_until[next(iter(self._failed_until))]
         self._failed_until[hop] = self.reactor.seconds() + seconds
+
+    def note_success(self, hop: Hop) -> None:
+        self._failed_until.pop(hop, None)
 
     def failed_lately(self, hop: Hop) -> bool:
         return hop in self._failed_until and self._failed_until[hop] > self.reactor.seconds()
@@ -96,7 +99,8 @@ class Stack:
                     transaction.flow = await self.transports.flow_to(transaction.flow.hop)
                 transaction.start()
 
-        spawn(start())
+        if not self.transports.closed:
+            spawn(start())
 
     def _trace(self, outgoing: bool, data: bytes, flow: Flow) -> None:
         local: HostPort = (flow.bound_host, 0)
@@ -117,11 +121,9 @@ class Stack:
 
     def bad_message_received(self, error: BadMessage, flow: Flow) -> None:
         request = error.request
-        if request is None:
-            return
-        if self.tracers:
-            self._trace(False, request.raw or request.encode(), flow)
-        if request.method != "ACK" and "via" in request:
+        if self.tracers and (data := error.raw or (request and request.encode())):
+            self._trace(False, data, flow)
+        if request is not None and request.method != "ACK" and "via" in request:
             with suppress(ParseError):
                 flow = _response_path(request, flow)[0]
             with suppress(Unreachable):
@@ -178,7 +180,9 @@ class Stack:
         except Exception:
             incoming.reply(500)
             raise
-        if method == "INVITE" and not transaction.has_responded:
+        if isinstance(transaction, NonInviteServer):
+            transaction.expire_if_unanswered()
+        elif not transaction.has_responded:
             incoming.reply(100)
 
     def _serve_overloaded(self, request: Request, flow: Flow) -> None:

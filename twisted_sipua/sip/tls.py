@@ -13,7 +13,7 @@ from twisted.internet.interfaces import IOpenSSLClientConnectionCreator, IOpenSS
 from zope.interface import implementer
 
 from ..textfile import read_text
-from ..wire.uri import ip_literal
+from ..wire.uri import Uri, ip_literal
 from .hop import Hop
 
 _MAX_PEM_BYTES = 10_000_000
@@ -37,6 +37,7 @@ class TlsSetup:
     def __init__(self, ca_file: str | None, cert_file: str | None, key_file: str | None) -> None:
         self._client, self._server = _new_context(), _new_context()
         self._has_roots = ca_file is not None
+        self.has_certificate = cert_file is not None
         if ca_file is not None:
             store = self._client.get_cert_store()
             assert store is not None
@@ -104,6 +105,7 @@ class ServerCheck:
 
 
 def _is_for(certificate: x509.Certificate, name: str) -> bool:
+    """Unlike RFC 5922 section 7.2, a wildcard stands for one label: carriers' certificates have them."""
     verify: Callable[[x509.Certificate, str], None]
     verify = verify_certificate_ip_address if ip_literal(name) else verify_certificate_hostname
     with suppress(VerificationError, CertificateError, ValueError):
@@ -111,8 +113,17 @@ def _is_for(certificate: x509.Certificate, name: str) -> bool:
         return True
     with suppress(x509.ExtensionNotFound, ValueError):
         names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
-        return f"sip:{name}" in map(str.lower, names.get_values_for_type(x509.UniformResourceIdentifier))
+        return name in map(_sip_domain, names.get_values_for_type(x509.UniformResourceIdentifier))
     return False
+
+
+def _sip_domain(text: str) -> str | None:
+    """RFC 5922 section 7.1: only a sip: URI without a user names a domain."""
+    with suppress(ValueError):
+        uri = Uri.parse(text)
+        if uri.scheme == "sip" and "@" not in text:
+            return uri.host
+    return None
 
 
 def _new_context() -> SSL.Context:

@@ -11,6 +11,8 @@ _CREDENTIALS = re.compile(rb"(?im)^(?:proxy-)?authorization[ \t]*:(?:.*\n[ \t])*
 _DIGEST_RESPONSE = re.compile(rb'(?i)(\bresponse\s*+=\s*+"?)([^",\s]*)')
 _OTHER_SCHEME = re.compile(rb"(?is)(\A[^:]*+:\s*+(?!digest\s)\S++\s++)(.*)")
 _SECRETS = (
+    # A server's rspauth is as good as our response for guessing the password.
+    re.compile(rb'(?i)(\brspauth\s*+=\s*+"?)([^",\s]*)'),
     re.compile(rb"(?i)(\binline:)([A-Za-z0-9+/=]+)"),
     re.compile(rb"(?im)(^k=\w++:|^a=ice-pwd:|^a=key-mgmt:)(.*)"),
     re.compile(rb"(?i)(\bsips?:[^\s:@<>;,\[]{1,256}+:)([^\s@<>;]{1,256}+)(?=@)"),

@@ -1,5 +1,6 @@
 """Owns the listening sockets and the connections, and finds or opens a flow to a hop."""
 
+import errno
 import ipaddress
 import os
 import socket
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from .tls import TlsSetup
 
 MAX_ACCEPTED_CONNECTIONS = 2000
+MAX_OPENED_CONNECTIONS = 2000
 _RECEIVE_BUFFER_BYTES = 4_000_000
 
 
@@ -50,6 +52,8 @@ class Transports:
 
     def listen(self, address: ListenAddress) -> ListenAddress:
         """Bind at once, and return the address with its real port. Raises OSError."""
+        if address.transport == "tls" and not (self._tls and self._tls.has_certificate):
+            raise OSError(errno.EINVAL, "listening for TLS needs a certificate and its key")
         try:
             if address.transport == "udp":
                 port = self._listen_udp(address.host, address.port).port
@@ -129,6 +133,8 @@ class Transports:
         waiter: Deferred[Flow] = Deferred()
         if hop in self._attempts:
             self._attempts[hop].waiters.append(waiter)
+        elif len(self.connections) - self._accepted + len(self._attempts) >= MAX_OPENED_CONNECTIONS:
+            raise Unreachable("connect", f"cannot connect to {hop}: too many connections are open")
         else:
             self._connect(hop, waiter)
         return await waiter

@@ -62,6 +62,7 @@ class UdpSocket(DatagramProtocol):
         try:
             message = parse_message(datagram)
         except BadMessage as error:
+            error.raw = datagram
             self._listener.bad_message_received(error, flow)
         else:
             self._listener.message_received(message, flow)
