@@ -1,4 +1,4 @@
-"""The live resampler's delay and purity, and the CPU that sources and sinks take for each 20 ms frame.
+"""The delay of an echo, the live resampler's delay and purity, and the CPU that sources and sinks take.
 
 python -m benchmarks.audio_costs
 """
@@ -14,6 +14,7 @@ import soxr
 from twisted.internet import task
 
 from tests.audio.signals import decibels, fit, frames, rms, sine
+from tests.media.rig import TYPES, Rig, echo_delay
 from twisted_sipua.media.clips import read_clip
 from twisted_sipua.media.program import PROGRAM_RATES, AudioQueue, AudioTap
 from twisted_sipua.media.recorder import Recorders
@@ -52,6 +53,14 @@ def soxr_holds_back_ms(from_rate, to_rate):
     return max(20 * np.arange(1, 201) - 1000 * returned / to_rate)
 
 
+def report_echo_delay():
+    print("RTP in to RTP out with the echo source, in ms: 20 ms packets, a clean network, a fake clock")
+    for codec in TYPES:
+        delays = [1000 * echo_delay(Rig(), codec, phase) for phase in np.arange(0.0001, 0.02, 0.0005)]
+        print(f"{codec:5} {min(delays):5.1f} to {max(delays):4.1f}")
+    print()
+
+
 def report_resampler():
     print(" from     to  delay ms  stray dB  CPU µs  soxr HQ holds back ms")
     for from_rate, to_rate in permutations(PROGRAM_RATES, 2):
@@ -77,6 +86,7 @@ async def recording_cost(reactor, folder, calls=500, ticks=250):
 
 
 async def main(reactor):
+    report_echo_delay()
     report_resampler()
     with tempfile.TemporaryDirectory() as name:
         path = Path(name, "clip.wav")

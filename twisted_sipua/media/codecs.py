@@ -8,6 +8,8 @@ import numpy as np
 from twisted_sipua.media import g711
 from twisted_sipua.media.audio import FRAMES_PER_SECOND, Frame
 
+_MOST_KNOWN_FRAMES = 30 * FRAMES_PER_SECOND
+
 
 @dataclass(frozen=True, slots=True)
 class CodecInfo:
@@ -67,18 +69,30 @@ class Decoder:
         raise NotImplementedError
 
 
-class _G711(Encoder, Decoder):
+class _G711(g711.Law, Encoder, Decoder):
     def __init__(self, law: g711.Law) -> None:
-        self._law = law
+        super().__init__(law.codes, law.samples)
+        self._known: dict[bytes, bytes] = {}
+
+    def encode(self, samples: Frame) -> bytes:
+        if samples.flags.writeable:
+            return self.codes.take(samples).tobytes()
+        # Silence, tones and files are read-only, and many calls send the same frames of them.
+        pcm = samples.tobytes()
+        payload = self._known.get(pcm)
+        if payload is None:
+            if len(self._known) >= _MOST_KNOWN_FRAMES:
+                self._known.clear()
+            payload = self._known[pcm] = super().encode(samples)
+        return payload
 
     def samples_in(self, payload: bytes) -> int:
         return len(payload)
 
-    def encode(self, samples: Frame) -> bytes:
-        return self._law.encode(samples)
 
-    def decode(self, payload: bytes) -> Frame:
-        return self._law.decode(payload)
+@cache
+def _g711(name: str) -> _G711:
+    return _G711(g711.ulaw() if name == "pcmu" else g711.alaw())
 
 
 class _G722(Encoder, Decoder):
@@ -98,9 +112,7 @@ class _G722(Encoder, Decoder):
 
 
 def _waveform_codec(name: str) -> _G711 | _G722:
-    if name == "g722":
-        return _G722()
-    return _G711(g711.ulaw() if name == "pcmu" else g711.alaw())
+    return _G722() if name == "g722" else _g711(name)
 
 
 def make_encoder(codec: CodecInfo, peer_fmtp: str = "") -> Encoder:

@@ -9,7 +9,7 @@ from twisted.logger import Logger
 from twisted_sipua.media.audio import FRAME_SECONDS, MediaError
 from twisted_sipua.media.conference import Conference
 from twisted_sipua.media.ports import PortPair, PortPool
-from twisted_sipua.media.sockets import OpenSocket, open_udp_socket
+from twisted_sipua.media.sockets import OpenSocket, clock_skew, open_udp_socket
 from twisted_sipua.media.stream import MediaStream, StreamListener
 
 log = Logger()
@@ -130,8 +130,7 @@ class MediaEngine:
         return self.next_tick
 
     def _serve(self, now: float) -> None:
-        # The kernel stamps arrivals by the system's clock, whatever `wall_clock` says.
-        skew = self.seconds() - time.time()
+        skew = clock_skew(self.seconds())
         streams = tuple(self._ticking)
         for stream in streams:
             try:

@@ -32,22 +32,22 @@ def _compress_alaw(samples: NDArray[np.int32]) -> NDArray[np.uint8]:
     magnitude = np.where(samples < 0, ~samples, samples) >> 3
     segment = np.maximum(np.frexp(magnitude)[1] - 5, 0)
     code = (segment << 4) | ((magnitude >> np.maximum(segment, 1)) & 15)
-    return np.where(samples < 0, code ^ 0x55, code ^ 0xD5).astype(np.uint8)
+    return np.asarray(np.where(samples < 0, code ^ 0x55, code ^ 0xD5), np.uint8)
 
 
 class Law:
     """One companding law. It has no state, so every call shares it."""
 
     def __init__(self, codes: NDArray[np.uint8], samples: Frame) -> None:
-        self._codes = codes
-        self._samples = samples
+        self.codes = codes
+        self.samples = samples
 
     def encode(self, samples: Frame) -> bytes:
         # A negative sample indexes from the table's end, which is where two's complement puts it.
-        return self._codes.take(samples).tobytes()
+        return self.codes.take(samples).tobytes()
 
     def decode(self, payload: bytes) -> Frame:
-        return self._samples.take(np.frombuffer(payload, np.uint8))
+        return self.samples.take(np.frombuffer(payload, np.uint8))
 
 
 def _every_sample() -> NDArray[np.int32]:

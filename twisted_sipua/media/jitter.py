@@ -74,6 +74,8 @@ class JitterBuffer:
         self._noise_level: int | None = None
         self._ticks_since_drop = 0
         self._packet_size = self._frame_size
+        # A frame that ends inside a later packet needs that packet early, by this many samples.
+        self._lead = 0
         self._wait_for_redundancy_until = -inf
         self.restart()
 
@@ -112,7 +114,9 @@ class JitterBuffer:
         if newest or not self._newest:
             self._newest = timestamp, position
         self._transits.add(arrival - position / self._rate, arrival)
-        self._packet_size = size
+        if size != self._packet_size:
+            self._packet_size = size
+            self._lead = self._frame_size - gcd(self._frame_size, size)
         if position + size // 2 < self._decoded_to:
             self.late_packets += 1
             return
@@ -129,16 +133,23 @@ class JitterBuffer:
         self._noise_level = level_dbov
 
     def read(self, now: float) -> Frame:
-        # A frame that ends inside a later packet needs that packet early.
-        lead = self._frame_size - gcd(self._frame_size, self._packet_size)
+        lead = self._lead
         if now < self._wait_for_redundancy_until:
             lead += self._packet_size
         due = (now - self._transits.allowed - MARGIN_SECONDS) * self._rate - lead
         packets = self._packets
+        self._ticks_since_drop += 1
+        if packets and not len(self._decoded):
+            # The usual case, in few steps: the next packet is one frame, follows on, and is not overdue.
+            position, size, payload = packets[0]
+            on_time = due - position < _SHRINK_ABOVE_SECONDS * self._rate
+            if position == self._decoded_to and size == self._frame_size and on_time:
+                del packets[0]
+                self._decoded_to = position + size
+                return self._concealer.heard(self._decoder.decode(payload), after_gap=False)
         while len(packets) > 1 and packets[0][0] < due - MOST_DELAY_SECONDS * self._rate:
             del packets[0]
         frame = self._next_frame(due)
-        self._ticks_since_drop += 1
         if packets and self._should_drop(due):
             self._ticks_since_drop = 0
             return crossfade(frame, self._next_frame(due), self._rate)

@@ -13,8 +13,8 @@ from twisted_sipua.media.codecs import Decoder, Encoder
 RATE = 48000
 BITRATE = 32000
 COMPLEXITY = 5
-# libopus adds no redundancy while it expects no loss, and the first report is seconds away.
-LEAST_EXPECTED_LOSS_PERCENT = 5
+# At this bitrate libopus adds no redundancy unless it expects more than 5% loss; reports come seconds late.
+LEAST_EXPECTED_LOSS_PERCENT = 10
 MOST_EXPECTED_LOSS_PERCENT = 30
 LONGEST_PACKET = RATE * 120 // 1000
 SHORTEST_FRAME = RATE // 400
@@ -93,4 +93,4 @@ class OpusDecoder(Decoder):
         if libopus_decode(state, payload or None, len(payload), pcm, count, redundancy) < 0:
             # A damaged packet is as good as a lost one.
             libopus_decode(state, None, 0, pcm, count, False)
-        return np.frombuffer(pcm, np.int16, count).copy()
+        return np.frombuffer(memoryview(pcm), np.int16, count).copy()

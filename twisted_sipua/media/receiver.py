@@ -10,7 +10,7 @@ from twisted_sipua.media.jitter import JitterBuffer
 from twisted_sipua.media.latch import Latch
 from twisted_sipua.media.plan import StreamPlan
 from twisted_sipua.media.reception import NEWEST, NEWEST_AFTER_LOSS, REJECTED, Reception
-from twisted_sipua.media.resample import LiveResampler
+from twisted_sipua.media.resample import RateAdapter
 from twisted_sipua.media.sockets import Address
 from twisted_sipua.media.srtp import Srtp
 
@@ -32,7 +32,7 @@ class Receiver:
         self._wanted = self._listening = False
         self._buffer: JitterBuffer | None = None
         self._late_in_old_buffers = 0
-        self._resampler: tuple[tuple[int, int], LiveResampler] | None = None
+        self._adapter = RateAdapter()
 
     def configure(self, plan: StreamPlan, srtp: Srtp | None) -> None:
         types = plan.receive_types or {plan.payload_type: plan.codec}
@@ -94,13 +94,8 @@ class Receiver:
         """The next 20 ms. The peer may be sending with another codec than ours, at another rate."""
         if self._buffer is None:
             return silence(rate)
-        frame = self._buffer.read(now)
-        if self._buffer.codec.sample_rate == rate:
-            return frame
-        rates = (self._buffer.codec.sample_rate, rate)
-        if self._resampler is None or self._resampler[0] != rates:
-            self._resampler = rates, LiveResampler(*rates)
-        return self._resampler[1].convert(frame)
+        frame, its_rate = self._buffer.read(now), self._buffer.codec.sample_rate
+        return frame if its_rate == rate else self._adapter.convert(frame, its_rate, rate)
 
     def _is_rtcp(self, second_byte: int) -> bool:
         return second_byte in rtcp.PACKET_TYPES and not self._is_negotiated(second_byte & 0x7F)
@@ -125,7 +120,7 @@ class Receiver:
         return True
 
     def _received_other(self, packet: rtp.Packet, arrival: float) -> None:
-        """Events, comfort noise and keep-alives. Under an SSRC of their own they do not displace the audio."""
+        """Events, comfort noise and keep-alives. Under their own SSRC they do not displace the audio."""
         payload_type, _, sequence, timestamp, ssrc, payload = packet
         reception = self.reception
         if ssrc != reception.ssrc and arrival - reception.last_arrival > _FORMER_SOURCE_WAIT_SECONDS:

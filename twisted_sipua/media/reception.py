@@ -2,12 +2,15 @@
 
 from math import inf
 
+from twisted_sipua.media.rtp import timestamp_difference
+
 MAX_DROPOUT = 3000
 MAX_MISORDER = 100
 # Verdicts on a packet. Plain numbers, because looking up an enum member is slow for this path.
 REJECTED, OVERTAKEN, NEWEST, NEWEST_AFTER_LOSS = range(4)
 
 _RUN_THAT_MEANS_RESTART = 3
+_COPY_LAG_SECONDS = 0.5
 _SHORTEST_PACKET_SECONDS = 0.01
 
 
@@ -24,9 +27,11 @@ class Reception:
         self.highest = 0  # With its count of wraps.
         self._missing: set[int] = set()
         self._transit = inf
+        self._timestamp = 0
         self._lost_before_source = 0
         self._at_last_report = (0, 0)
-        self._rejected_run = (0, 0)  # The sequence number that would continue it, and its length.
+        # The sequence number that would continue it, `received` when it began, and its length.
+        self._rejected_run = (0, 0, 0)
 
     def start(self, ssrc: int, sequence: int) -> None:
         """The packet numbered `sequence` will be the first of a new series."""
@@ -35,14 +40,14 @@ class Reception:
         self._missing.clear()
         self._transit = inf
         self._lost_before_source = self.lost
-        self._rejected_run = (0, 0)
+        self._rejected_run = (0, 0, 0)
 
     def count(self, sequence: int, timestamp: int, clock_rate: int, arrival: float) -> int:
         """Judge one packet. A `clock_rate` of 0 says that its timestamp does not tell when it was sent."""
         if (sequence - self.highest) & 0xFFFF == 1:
             self.highest += 1
             verdict = NEWEST
-        elif (verdict := self._out_of_order(sequence, arrival)) == REJECTED:
+        elif (verdict := self._out_of_order(sequence, timestamp, arrival)) == REJECTED:
             return REJECTED
         self.received += 1
         self.last_arrival = arrival
@@ -50,13 +55,14 @@ class Reception:
             transit = arrival - timestamp / clock_rate
             change = abs(transit - self._transit)
             self._transit = transit
+            self._timestamp = timestamp
             self.clock_rate = clock_rate
             # More is a wrap or a jump of the timestamp, not the network.
             if change < 1.0:
                 self.jitter += (change - self.jitter) / 16
         return verdict
 
-    def _out_of_order(self, sequence: int, arrival: float) -> int:
+    def _out_of_order(self, sequence: int, timestamp: int, arrival: float) -> int:
         ahead = (sequence - self.highest) & 0xFFFF
         quiet_for = arrival - self.last_arrival
         # A gap of more packets than there was time to send is a new sequence, not a loss.
@@ -72,10 +78,14 @@ class Reception:
             self._missing.remove(number)
             self.lost -= 1
             return OVERTAKEN
-        # Duplicates come between fresh packets; a restarted sequence comes in their place.
-        expected, length = self._rejected_run
-        length = length + 1 if sequence == expected else 1
-        self._rejected_run = ((sequence + 1) & 0xFFFF, length)
+        # Duplicates come between fresh packets; a restarted sequence comes in their place. Copies of the last
+        # packets before a pause do that too, but their timestamps lie just behind the newest.
+        lag = timestamp_difference(self._timestamp, timestamp) / self.clock_rate
+        if 0 <= (self.highest - number) * _SHORTEST_PACKET_SECONDS <= lag <= _COPY_LAG_SECONDS:
+            return REJECTED
+        expected, received, length = self._rejected_run
+        length = length + 1 if (sequence, self.received) == (expected, received) else 1
+        self._rejected_run = ((sequence + 1) & 0xFFFF, self.received, length)
         if (
             length < _RUN_THAT_MEANS_RESTART
             or quiet_for < 2.5 * _SHORTEST_PACKET_SECONDS

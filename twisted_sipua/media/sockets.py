@@ -2,11 +2,13 @@
 
 import socket
 import sys
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from struct import Struct
 from typing import Protocol
 
+from twisted_sipua.media import batch
 from twisted_sipua.media.audio import MediaError
 
 Address = tuple[str, int]
@@ -50,6 +52,11 @@ def canonical(address: Address) -> Address:
     return _unmapped(host), port
 
 
+def clock_skew(now: float) -> float:
+    """The reactor's clock minus the system's, by which the kernel stamps arrivals."""
+    return now - time.time()
+
+
 def is_reachable(address: Address) -> bool:
     return address[0] not in ("0.0.0.0", "::") and 0 < address[1] < 65536
 
@@ -71,8 +78,7 @@ class _Udp:
                 if ancillary:
                     seconds, microseconds = _unpack_timeval(ancillary[0][2])
                     arrival = seconds + microseconds * 1e-6 + skew
-                    # The kernel stamps by the wall clock, which may have been stepped since.
-                    if not -60.0 < arrival - now < 0.5:
+                    if not -batch.LONGEST_WAIT_SECONDS < arrival - now < batch.LONGEST_TICK_SECONDS:
                         arrival = now
                 datagrams.append((data, sender, arrival))
         except OSError:
@@ -88,6 +94,15 @@ class _Udp:
 
     def close(self) -> None:
         self._socket.close()
+
+
+class _BatchedUdp(_Udp):
+    def __init__(self, bound: socket.socket) -> None:
+        super().__init__(bound)
+        self._read = batch.BatchReader.shared(MOST_DATAGRAMS_PER_READ, LARGEST_DATAGRAM).read
+
+    def receive(self, now: float, skew: float) -> list[Datagram]:
+        return self._read(self._socket.fileno(), now, skew)
 
 
 class _Udp6(_Udp):
@@ -118,4 +133,6 @@ def open_udp_socket(host: str, port: int) -> MediaSocket:
         if ipv6:
             udp.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_TCLASS, _EXPEDITED_FORWARDING)
         udp.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, _EXPEDITED_FORWARDING)
-    return _Udp6(udp) if ipv6 else _Udp(udp)
+    if ipv6:
+        return _Udp6(udp)
+    return _BatchedUdp(udp) if batch.AVAILABLE else _Udp(udp)

@@ -16,7 +16,7 @@ from twisted_sipua.media.quality import StreamStats, estimate_mos
 from twisted_sipua.media.receiver import Receiver
 from twisted_sipua.media.reporter import Reporter
 from twisted_sipua.media.sender import Sender
-from twisted_sipua.media.sockets import Address, canonical, is_reachable
+from twisted_sipua.media.sockets import MOST_DATAGRAMS_PER_READ, Address, canonical, clock_skew, is_reachable
 from twisted_sipua.media.srtp import Srtp
 from twisted_sipua.media.stun import Binding
 
@@ -25,6 +25,8 @@ log = Logger()
 Side = Literal["remote", "local", "both"]
 # RTCP and the timeout need no attention on every tick.
 CHORE_SECONDS = 0.25
+# While nothing listens, packets are only counted, and that is much cheaper a few at a time.
+TICKS_BETWEEN_UNHEARD_READS = 5
 MOST_SILENCE_FOR_A_STALL = 5 * FRAMES_PER_SECOND
 
 
@@ -89,6 +91,9 @@ class MediaStream:
         self._chores_due = inf
         self._timeout_from = inf
         self._looked_again = False
+        self._resting = False
+        # Calls that begin together must not all read on the same tick.
+        self._ticks = ports.port // 2
 
     def configure(self, plan: StreamPlan) -> None:
         """Follow a new agreement. If it raises MediaError, the old one stays in force."""
@@ -102,7 +107,8 @@ class MediaStream:
             # Kept through a plain spell too, so that a key that returns never repeats its key stream.
             srtp = self._srtp = Srtp(plan.srtp, self._srtp)
         now = self._owner.seconds()
-        self._plan = plan
+        self._catch_up()
+        changed, self._plan = plan != self._plan, plan
         if rate != self.rate:
             self.rate, self.others = rate, None
             self._silence = self._heard = silence(rate)
@@ -111,7 +117,9 @@ class MediaStream:
         self._sender.configure(plan, srtp)
         self._reporter.configure(remote_rtcp, plan.rtcp_mux, srtp, now)
         watched = self._owner.rtp_timeout and plan.receive and not plan.on_hold
-        self._timeout_from = now if watched else inf
+        # A session refresh repeats the agreement, and must not keep a dead call alive.
+        if changed or self._timeout_from == inf:
+            self._timeout_from = now if watched else inf
         self._chores_due = min(self._chores_due, now + CHORE_SECONDS)
         self._owner.start_ticking(self)
 
@@ -173,6 +181,7 @@ class MediaStream:
         if self.closed or not is_reachable(server):
             return None
         now = self._owner.seconds()
+        self._catch_up()
         binding = Binding(self._socket, server, now)
         self._bindings += (binding,)
         self._owner.start_ticking(self)
@@ -201,14 +210,18 @@ class MediaStream:
     # The rest is for the engine. On each tick it calls `hear` on all streams, mixes, and calls `speak`.
 
     def hear(self, now: float, skew: float) -> None:
+        if self._resting:
+            self._ticks += 1
+            if self._ticks % TICKS_BETWEEN_UNHEARD_READS:
+                return
         if self.closed:
             return
         receiver = self._receiver
-        for data, sender, arrival in self._socket.receive(now, skew):
-            if self._plan is None or not receiver.received(data, sender, arrival):
-                self._received_other(data, sender, arrival)
+        flooded = self._drain(now, skew) >= MOST_DATAGRAMS_PER_READ
         if self._listening:
             self._heard = receiver.read(now, self.rate)
+        else:
+            self._resting = not (flooded or self._bindings or self._latch.source is None)
         if receiver.digits:
             digits, receiver.digits = receiver.digits, ""
             for digit in digits:
@@ -255,9 +268,25 @@ class MediaStream:
 
     def _update_listening(self) -> None:
         self._listening = self._echoing or self._in_conference or any(s != "local" for _, s in self._sinks)
-        self._receiver.listen(self._listening)
-        if not self._listening:
+        if self._listening:
+            self._catch_up()
+        else:
             self._heard = self._silence
+        self._receiver.listen(self._listening)
+
+    def _catch_up(self) -> None:
+        """Count the packets that are waiting, under the rules that held when they came."""
+        if self._resting and not self.closed:
+            self._resting = False
+            now = self._owner.seconds()
+            self._drain(now, clock_skew(now))
+
+    def _drain(self, now: float, skew: float) -> int:
+        datagrams = self._socket.receive(now, skew)
+        for data, sender, arrival in datagrams:
+            if self._plan is None or not self._receiver.received(data, sender, arrival):
+                self._received_other(data, sender, arrival)
+        return len(datagrams)
 
     def _received_other(self, data: bytes, sender: Address, arrival: float) -> None:
         for binding in self._bindings:

@@ -54,7 +54,8 @@ class CardLink(ProcessProtocol):
         """One request at a time. If it fails or is cancelled, the process is ended."""
         if not self.alive:
             raise MediaError("no_audio_device", "the sound card's process has ended")
-        self._answer = answer = Deferred()
+        answer: Deferred[messages.Done] = Deferred()
+        self._answer = answer
         self._set_timer(ANSWER_SECONDS, lambda: self._lose("the sound card does not answer"))
         self.send(request)
         try:

@@ -1,0 +1,81 @@
+"""Linux's recvmmsg, which the socket module lacks.
+
+One call returns all that is waiting, where recvmsg needs one for each datagram and a last one that fails.
+"""
+
+import ctypes
+import socket
+import sys
+import threading
+from functools import lru_cache
+from struct import Struct
+
+# The layouts below are those of 64-bit little-endian Linux.
+AVAILABLE = sys.platform == "linux" and sys.byteorder == "little" and sys.maxsize > 2**32
+# The kernel stamps by the wall clock. A stamp outside these bounds means that the clock has been stepped.
+LONGEST_WAIT_SECONDS, LONGEST_TICK_SECONDS = 60.0, 0.5
+
+_HEADER = Struct("=QI4xQQQQi4xI4x")  # struct mmsghdr
+_VECTOR = Struct("=QQ")  # struct iovec
+# A slot holds the sender's sockaddr, one control message with a timeval, and the data.
+_NAME_SIZE = _CONTROL_SIZE = 32
+_DATA = _NAME_SIZE + _CONTROL_SIZE
+_unpack_slot = Struct("=8s40xqq").unpack_from
+_unpack_sizes = Struct("=40xQ8xI").unpack_from
+_by_thread = threading.local()
+
+
+@lru_cache(maxsize=4096)
+def _address(name: bytes) -> tuple[str, int]:
+    return socket.inet_ntoa(name[4:8]), int.from_bytes(name[2:4])
+
+
+class BatchReader:
+    """Reads non-blocking IPv4 sockets. It owns the buffers, so one serves all the sockets of a thread."""
+
+    def __init__(self, count: int, size: int) -> None:
+        self._count = count
+        # PyDLL keeps the interpreter's lock, which is cheaper for a call that never waits.
+        self._recvmmsg = ctypes.PyDLL(None).recvmmsg
+        stride = _DATA + size
+        self._slots = ctypes.create_string_buffer(count * stride)
+        self._vectors = ctypes.create_string_buffer(count * _VECTOR.size)
+        self._headers = ctypes.create_string_buffer(count * _HEADER.size)
+        self._offsets = [(index * _HEADER.size, index * stride) for index in range(count)]
+        for index, (header, offset) in enumerate(self._offsets):
+            slot = ctypes.addressof(self._slots) + offset
+            vector = ctypes.addressof(self._vectors) + index * _VECTOR.size
+            _VECTOR.pack_into(self._vectors, index * _VECTOR.size, slot + _DATA, size)
+            fields = (slot, _NAME_SIZE, vector, 1, slot + _NAME_SIZE, _CONTROL_SIZE, 0, 0)
+            _HEADER.pack_into(self._headers, header, *fields)
+        self._fresh_headers = self._headers.raw
+        self._bytes = memoryview(self._slots).cast("B")
+
+    @classmethod
+    def shared(cls, count: int, size: int) -> "BatchReader":
+        if not hasattr(_by_thread, "reader"):
+            _by_thread.reader = cls(count, size)
+        reader: BatchReader = _by_thread.reader
+        return reader
+
+    def read(self, descriptor: int, now: float, skew: float) -> list[tuple[bytes, tuple[str, int], float]]:
+        headers, slots = self._headers, self._bytes
+        count = self._recvmmsg(descriptor, headers, self._count, 0, None)
+        if count <= 0:
+            return []
+        datagrams = []
+        stamped = True
+        for header, slot in self._offsets[:count]:
+            control_size, size = _unpack_sizes(headers, header)
+            name, seconds, microseconds = _unpack_slot(slots, slot)
+            arrival = seconds + microseconds * 1e-6 + skew
+            if control_size != _CONTROL_SIZE:
+                arrival, stamped = now, False
+            elif not -LONGEST_WAIT_SECONDS < arrival - now < LONGEST_TICK_SECONDS:
+                arrival = now
+            start = slot + _DATA
+            datagrams.append((slots[start : start + size].tobytes(), _address(name), arrival))
+        if not stamped:
+            # The kernel writes back how much room it used, which would be all the room for the next call.
+            headers.raw = self._fresh_headers
+        return datagrams
