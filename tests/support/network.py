@@ -47,11 +47,14 @@ class Network:
 
     def attach(self, stack):
         """Cut a stack off from real DNS, the hosts file and the routing table."""
+        self.attach_names(stack)
+        stack.transports._sources.towards = lambda peer: stack.reactor.ip
+        return stack
+
+    def attach_names(self, stack):
         stack.locator._resolver = SimpleNamespace(ask=self._ask, close=lambda: None)
         stack.locator._hosts = SimpleNamespace(read=lambda now: {})
         stack.locator._configuration = lambda: ResolvConf([], [])
-        stack.transports._sources.towards = lambda peer: stack.reactor.ip
-        return stack
 
     def _ask(self, name, kind):
         async def result(optional=False):
@@ -166,6 +169,8 @@ class Peer:
         if to not in self.connections:
             self._host.connectTCP(*to, self._factory())
             assert self.network.until(lambda: to in self.connections, 5), f"cannot connect to {to}"
+        if message == KeepAlive.PING.value:
+            self.connections[to].protocol.framer.expect_pong()
         self.connections[to].write(wire_bytes(message))
 
     def expect(self, wanted, within=40):
@@ -209,13 +214,13 @@ def _kind(message):
 class _PeerConnection(Protocol):
     def __init__(self, peer):
         self._peer = peer
-        self._framer = Framer()
+        self.framer = Framer()
 
     def connectionMade(self):
         self._peer.connections[self.transport.remote] = self.transport
 
     def dataReceived(self, data):
-        for item in self._framer.feed(data):
+        for item in self.framer.feed(data):
             if isinstance(item, KeepAlive):
                 self._peer.other.append(item.value)
             elif isinstance(item, BadMessage):
