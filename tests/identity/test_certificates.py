@@ -5,6 +5,7 @@ import base64
 import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import rsa
+from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from twisted_sipua.identity import credential, roots
@@ -62,11 +63,22 @@ def test_an_intermediate_must_be_served_and_must_be_a_ca(world):
     assert world.verify(world.passport(signer=signer)).vouches
     assert_fails(world.verify(world.passport(signer=signer, url=world.page(ok(signer.der)))), 437, "chain")
 
-    customer, impostor = WEB_CA.domain("evil.test", "ec"), authority("evil.test")
-    impostor._key = customer.key
-    forged = impostor.domain("atlanta.test", "ec")
-    forged = Issued(forged.key, forged.certificate, (customer.certificate,))
-    assert_fails(world.verify(world.passport(signer=forged)), 437, "no valid chain")
+    impostor = authority("Customer")
+    usual = impostor.certificate
+    # With no key usage, only its basic constraints say that it may not issue.
+    customer = x509.CertificateBuilder(
+        WEB_CA.root.subject,
+        usual.subject,
+        usual.public_key(),
+        1,
+        usual.not_valid_before_utc,
+        usual.not_valid_after_utc,
+    )
+    leaf = impostor.domain("atlanta.test", "ec")
+    for is_ca in (True, False):
+        issuer = customer.add_extension(x509.BasicConstraints(is_ca, None), True).sign(WEB_CA._key, SHA256())
+        signer = Issued(leaf.key, leaf.certificate, (issuer,))
+        assert world.verify(world.passport(signer=signer)).status == (None if is_ca else 437)
 
 
 def test_a_confined_ca_stays_confined(world):
