@@ -1,3 +1,5 @@
+import random
+
 import pytest
 from twisted.logger import capturedLogs
 
@@ -14,6 +16,7 @@ def failures():
 
 @pytest.fixture
 def rig(failures):
+    random.seed(1)  # The order of ports and the times of reports.
     rig = Rig()
     yield rig
     rig.engine.close()

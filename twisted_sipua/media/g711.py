@@ -25,7 +25,7 @@ def _compress_ulaw(samples: NDArray[np.int32]) -> NDArray[np.uint8]:
     biased = np.minimum(np.abs(samples >> 2) + 33, 0x1FFF)
     segment = np.frexp(biased)[1] - 6
     code = (segment << 4) | ((biased >> (segment + 1)) & 15)
-    return np.where(samples < 0, code ^ 0x7F, code ^ 0xFF).astype(np.uint8)
+    return np.asarray(np.where(samples < 0, code ^ 0x7F, code ^ 0xFF), np.uint8)
 
 
 def _compress_alaw(samples: NDArray[np.int32]) -> NDArray[np.uint8]:

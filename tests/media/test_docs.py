@@ -1,0 +1,32 @@
+"""audio.md, held to the product."""
+
+import dataclasses
+import json
+import tomllib
+
+import msgspec
+
+from tests.support import docs
+from twisted_sipua.config import TABLES
+from twisted_sipua.control import params
+from twisted_sipua.media.codecs import CODECS
+from twisted_sipua.media.quality import StreamStats
+from twisted_sipua.media.sources import parse_source
+
+
+def test_the_tables_list_what_there_is():
+    kinds = {parse_source(text).kind for text in docs.table("audio.md", "Sources")}
+    assert kinds == {"silence", "tone", "echo", "file", "device"}
+    rates = {name: int(cells[0]) for name, cells in docs.table("audio.md", "Codecs").items()}
+    assert rates == {name: codec.sample_rate for name, codec in CODECS.items()}
+    assert list(docs.table("audio.md", "Statistics")) == [f.name for f in dataclasses.fields(StreamStats)]
+
+
+def test_the_example_requests_and_settings_are_valid():
+    requests = [json.loads(line) for block in docs.blocks("audio.md", "json") for line in block.splitlines()]
+    tables = [item for block in docs.blocks("audio.md", "toml") for item in tomllib.loads(block).items()]
+    assert requests and tables
+    for request in requests:
+        msgspec.convert(request["params"], getattr(params, request["method"].removeprefix("call.").title()))
+    for name, table in tables:
+        msgspec.convert(table[0] if name == "account" else table, TABLES[name])
