@@ -1,5 +1,10 @@
 """The one exception of the Python API."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from ..media.audio import MediaError
+
 
 class PhoneError(Exception):
     """`reason` is a stable word such as `no_such_call`; the message is a sentence for a person.
@@ -11,3 +16,11 @@ class PhoneError(Exception):
         super().__init__(message)
         self.reason = reason
         self.status = status
+
+
+@contextmanager
+def media_errors() -> Iterator[None]:
+    try:
+        yield
+    except MediaError as error:
+        raise PhoneError(error.reason, str(error)) from None

@@ -5,6 +5,7 @@ from typing import Literal
 import msgspec
 
 from ..identity.caller_id import CallerId
+from ..media.card.messages import AudioDevice
 
 AccountState = Literal["registering", "registered", "unregistered", "failed"]
 CallState = Literal["calling", "ringing", "active", "ended"]
@@ -75,3 +76,18 @@ class WatchState(msgspec.Struct, frozen=True):
     new_messages: int | None = None
     old_messages: int | None = None
     error: str | None = None
+
+
+class WatchInfo(msgspec.Struct, frozen=True):
+    account: str
+    uri: str
+    kind: WatchKind
+    state: WatchState
+
+
+class Devices(msgspec.Struct, frozen=True):
+    """`input` and `output` are the chosen devices; None is the system's default."""
+
+    devices: list[AudioDevice]
+    input: str | None
+    output: str | None

@@ -1,0 +1,150 @@
+"""An account, as a program sees it."""
+
+from collections.abc import Callable, Mapping
+
+from twisted.internet.defer import CancelledError, Deferred, DeferredLock, gatherResults
+
+from ..wire.uri import Uri
+from .call import Call, place_call
+from .errors import PhoneError
+from .event_packages import PACKAGES
+from .events import AccountRemoved
+from .line import Line
+from .messages import encoded_text, send_message
+from .snapshots import AccountInfo, WatchInfo, WatchKind
+from .subscription import Subscription
+from .user_input import extra_headers, target_uri
+
+MAX_WATCHES = 1000
+MAX_WAITING_MESSAGES = 1000
+
+
+class Account:
+    """Made by `Phone.add_account`. In its methods, an address is a URI, or a name or number in its domain."""
+
+    def __init__(self, line: Line, forget: Callable[[str], object]) -> None:
+        self._line = line
+        self._forget = forget
+        self._outboxes: dict[str, DeferredLock] = {}
+
+    def __repr__(self) -> str:
+        return f"<Account {self.aor} {self._line.registration.state}>"
+
+    @property
+    def aor(self) -> str:
+        return self._line.id
+
+    def info(self) -> AccountInfo:
+        return self._line.info()
+
+    def register(self) -> None:
+        """Register, or refresh the registration at once."""
+        self._usable().registration.register()
+
+    def registered(self) -> Deferred[AccountInfo]:
+        """Fires once the registration under way has succeeded. It fails if that does, and retries go on."""
+
+        def judge(_: None) -> AccountInfo:
+            info = self.info()
+            if info.state == "registered":
+                return info
+            if info.error is None:
+                raise PhoneError("not_registered", f"{self.aor} is not registering")
+            raise PhoneError("registration_failed", f"{self.aor}: {info.error.message}", info.error.status)
+
+        return self._line.registration.settled().addCallback(judge)
+
+    def unregister(self) -> Deferred[None]:
+        """Fires when the registrar has answered, or after 3 s."""
+        return self._line.registration.unregister()
+
+    def remove(self) -> Deferred[None]:
+        """End the account's calls and watches, unregister it and forget it."""
+        line, hub = self._line, self._line.core.hub
+        with hub:
+            calls = [line.core.calls[session.id] for session in line.sessions]
+            leaving = [call.hangup(480) for call in calls]
+            leaving.append(self._leave())
+            if not line.removed:
+                line.removed = True
+                line.registration.discard_now()
+                line.core.directory.remove(line)
+                self._forget(line.id)
+                hub.emit(AccountRemoved, line.info())
+        return gatherResults(leaving).addCallback(lambda _: None)
+
+    def _leave(self) -> Deferred[None]:
+        for subscription in list(self._line.subscriptions.values()):
+            subscription.stop()
+        return self.unregister()
+
+    def dial(self, to: str, *, headers: Mapping[str, str] | None = None, anonymous: bool = False) -> Call:
+        """The INVITE waits for a registration that is under way."""
+        line = self._usable()
+        target, extra = target_uri(to, line.aor), extra_headers(headers)
+        if len(line.core.calls) >= line.core.sip.max_calls:
+            raise PhoneError("too_many_calls", f"sip.max_calls allows {line.core.sip.max_calls} at once")
+        if line.settings.max_calls is not None and len(line.sessions) >= line.settings.max_calls:
+            raise PhoneError(
+                "too_many_calls", f"the account's max_calls allows {line.settings.max_calls} at once"
+            )
+        return place_call(line, target, extra, anonymous)
+
+    def send_message(self, to: str, text: str) -> Deferred[int]:
+        """The result is the SIP status of the answer: 408 or 503 where there was none."""
+        line = self._usable()
+        target, body = target_uri(to, line.aor), encoded_text(text)
+        # RFC 3428 section 8: one at a time for each address, which also keeps them in order.
+        outbox = self._outboxes.setdefault(target.text, DeferredLock())
+        if len(outbox.waiting) >= MAX_WAITING_MESSAGES:
+            raise PhoneError(
+                "too_many_messages", f"{MAX_WAITING_MESSAGES} messages to this address are waiting"
+            )
+        status: Deferred[int] = Deferred()
+
+        async def send() -> None:
+            try:
+                async with outbox:
+                    outcome = await send_message(line, target, body)
+            except CancelledError:
+                status.errback(PhoneError("stopped", "the phone stopped before the message was answered"))
+                return
+            if not outbox.locked:
+                self._outboxes.pop(target.text, None)
+            status.callback(outcome)
+
+        line.core.farewells.start(send())
+        return status
+
+    def watch(self, uri: str, kind: WatchKind) -> None:
+        """Follow presence, a busy lamp or voicemail; the states arrive as `watch.changed` events."""
+        line = self._usable()
+        target = self._watch_target(uri, kind)
+        subscription = line.subscriptions.get((target.text, kind))
+        if subscription is None and len(line.subscriptions) >= MAX_WATCHES:
+            raise PhoneError("too_many_watches", f"an account can have {MAX_WATCHES} watches")
+        subscription = subscription or Subscription(line, target, kind)
+        if not subscription.started:
+            subscription.start()
+
+    def unwatch(self, uri: str, kind: WatchKind) -> None:
+        target = self._watch_target(uri, kind)
+        subscription = self._line.subscriptions.get((target.text, kind))
+        if subscription is None:
+            raise PhoneError("no_such_watch", f"there is no {kind} watch on {target}")
+        subscription.stop()
+
+    def watches(self) -> list[WatchInfo]:
+        return [subscription.info() for subscription in self._line.subscriptions.values()]
+
+    def _watch_target(self, uri: str, kind: WatchKind) -> Uri:
+        if kind not in PACKAGES:
+            raise PhoneError("bad_kind", f"kind must be presence, dialog or voicemail, not {kind!r}")
+        return self._line.aor if uri == self.aor else target_uri(uri, self._line.aor)
+
+    def _usable(self) -> Line:
+        if self._line.core.stopping:
+            raise PhoneError("stopped", "the phone has stopped")
+        if self._line.removed:
+            raise PhoneError("no_such_account", f"{self.aor} has been removed")
+        return self._line

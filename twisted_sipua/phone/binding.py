@@ -1,0 +1,87 @@
+"""Reads a registrar's answer: what was granted, or what went wrong in plain words."""
+
+import ipaddress
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ..sip.client_transaction import LocalResponse
+from ..sip.dialog import readable_routes
+from ..sip.flow import HostPort
+from ..wire.grammar import number, printable, unquote
+from ..wire.message import Response
+from ..wire.uri import Uri
+
+
+class Binding(NamedTuple):
+    """All of it is replaced by each 2xx, and all of it goes when the registration does."""
+
+    expires: int = 0
+    service_route: Sequence[str] = ()
+    id_coexist: bool = False
+    outbound: bool = False
+    flow_timer: int | None = None
+
+    @staticmethod
+    def granted(response: Response, contact: Uri, instance: str, asked: int) -> "Binding":
+        return Binding(
+            _expiry(response, contact, instance, asked),
+            readable_routes(response, "service-route"),
+            "id-coexist" in response.tokens("supported"),
+            "outbound" in response.tokens("require"),
+            response.number("flow-timer"),
+        )
+
+    def shown_route(self) -> list[str]:
+        return [printable(hop) for hop in self.service_route]
+
+
+def _expiry(response: Response, contact: Uri, instance: str, asked: int) -> int:
+    """RFC 3261 section 10.2.4. The list holds other devices too, and a NAT helper may have rewritten ours."""
+    listed = response.addresses("contact")
+    same_address = [c for c in listed if (c.uri.host, c.uri.port or 5060) == (contact.host, contact.port)]
+    ours = (
+        [c for c in listed if c.uri.equivalent(contact)]
+        or [c for c in listed if instance in (c.params.get("+sip.instance") or "").lower()]
+        or [c for c in listed if c.uri.params.get("line") == contact.params["line"]]
+        or [c for c in same_address if c.uri.user == contact.user]
+    )
+    stated = [number(unquote(c.params.get("expires") or "")) for c in ours] + [response.number("expires")]
+    if not ours and len(listed) == 1:
+        # It may be ours past recognition. Refreshing too early costs little.
+        stated.append(min(number(listed[0].params.get("expires")) or asked, asked))
+    return next((seconds for seconds in stated if seconds is not None), asked)
+
+
+def seen_from_outside(response: Response, local: HostPort) -> HostPort | None:
+    """Our address as the server saw it (RFC 3581), if a NAT has changed it."""
+    via = response.via
+    if via.received is None and via.rport is None:
+        return None
+    seen = (via.received or local[0], via.rport or local[1])
+    if seen == local:
+        return None
+    # A private address in place of our public one is that of a balancer in front of the server.
+    if ipaddress.ip_address(local[0]).is_global and ipaddress.ip_address(seen[0]).is_private:
+        return None
+    return seen
+
+
+def diagnosis(response: Response, *, has_password: bool, sent_password: bool) -> tuple[str, str]:
+    """The step that failed, and a sentence about it."""
+    if isinstance(response, LocalResponse):
+        return response.failure.step, str(response.failure)
+    answer = f"{response.status} {printable(response.reason)[:200]}".strip()
+    if response.status in (401, 407) and not has_password:
+        return "auth", f"the server asks for a password, and none is set ({answer})"
+    if response.status in (401, 407) and not sent_password:
+        return "auth", f"the server asks for a kind of authentication that is not supported ({answer})"
+    if response.status in (401, 407) or (response.status == 403 and sent_password):
+        return "auth", f"the server did not accept the user name or password ({answer})"
+    if response.status in (404, 604):
+        return "register", f"the server does not know this user or domain ({answer})"
+    if response.status < 300:
+        return "register", f"the server kept no registration ({answer})"
+    if response.status < 400 and response.contact is not None:
+        elsewhere = printable(response.contact.uri.text)[:200]
+        return "register", f"the server says to use {elsewhere} as the registrar ({answer})"
+    return "register", f"the server refused the registration ({answer})"

@@ -1,0 +1,218 @@
+"""A call, as a program sees it."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+from twisted.internet.defer import Deferred
+
+from ..media.audio import MediaError
+from ..media.sources import SourceSpec, parse_source
+from ..sip.timers import within
+from ..wire.status import phrase
+from ..wire.uri import Uri
+from .calls.answering import Answering
+from .calls.dialing import Dialing
+from .calls.endings import CANCELLED, HUNG_UP
+from .calls.session import Session
+from .calls.transfer import replacing
+from .errors import PhoneError, media_errors
+from .snapshots import CallEnd, CallInfo, CallStats
+from .user_input import target_uri
+
+if TYPE_CHECKING:
+    from .line import Line
+
+HANGUP_SECONDS = 3.0
+DECLINE = 603
+
+
+class Call:
+    """Made by `Account.dial`, or by the phone for an incoming call.
+
+    A method that is used wrongly raises PhoneError at once. Every Deferred can be given a timeout.
+    """
+
+    __slots__ = ("_session",)
+
+    def __init__(self, session: Session) -> None:
+        self._session = session
+        session.core.calls[session.id] = self
+        session.line.sessions[session] = None
+
+    def __repr__(self) -> str:
+        session = self._session
+        return f"<Call {session.id} {session.direction} {session.remote} {session.state}>"
+
+    @property
+    def id(self) -> str:
+        return self._session.id
+
+    def info(self) -> CallInfo:
+        return self._session.info()
+
+    def stats(self) -> CallStats:
+        return self._session.media.stats()
+
+    def ringing(self) -> Deferred[CallInfo]:
+        """Fires once the call rings or is answered, and fails if it ends first."""
+        return self._until(lambda session: session.was_answered or session.state == "ringing")
+
+    def answered(self) -> Deferred[CallInfo]:
+        """Fails if the call ends unanswered, with the SIP status in the PhoneError."""
+        return self._until(lambda session: session.was_answered)
+
+    def ended(self) -> Deferred[CallInfo]:
+        """Fires once the call is over and its recording is complete."""
+        return self._until(lambda session: session.is_over)
+
+    def _until(self, has_happened: Callable[[Session], bool]) -> Deferred[CallInfo]:
+        async def wait(session: Session) -> CallInfo:
+            while not has_happened(session):
+                if session.is_over:
+                    raise session.ended_error()
+                await session.progress.wait()
+            return session.info()
+
+        return Deferred.fromCoroutine(wait(self._session))
+
+    def answer(self) -> None:
+        """Answering twice does no harm."""
+        session = self._session
+        if isinstance(session.setup, Answering):
+            session.setup.answer()
+        elif session.direction == "outgoing" or session.end is not None:
+            raise session.wrong_state("be answered")
+
+    def hangup(self, status: int | None = None) -> Deferred[None]:
+        """Cancel, reject with `status` (603 by default) or end the call. Hanging up twice does no harm.
+
+        The result fires when the far end has confirmed it, or after 3 s.
+        """
+        session = self._session
+        if status is not None and not (isinstance(status, int) and 400 <= status < 700):
+            raise PhoneError(
+                "bad_status", f"a call is rejected with a status from 400 to 699, not {status!r}"
+            )
+        if session.state == "active":
+            end = CallEnd("local", 200, HUNG_UP)
+        elif session.direction == "outgoing":
+            end = CallEnd("local", 487, CANCELLED)
+        else:
+            end = CallEnd("local", status or DECLINE, phrase(status or DECLINE))
+        told = within(session.core.reactor, HANGUP_SECONDS, session.finish(end), None)
+        return told.addCallback(lambda _: self.ended()).addCallback(lambda _: None)
+
+    def hold(self) -> Deferred[None]:
+        """Fails if the far end refuses, and then the call is not held."""
+        return self._active("be held").changes.set_held(True)
+
+    def resume(self) -> Deferred[None]:
+        return self._active("be resumed").changes.set_held(False)
+
+    def mute(self, muted: bool = True) -> None:
+        session = self._live()
+        session.muted = bool(muted)
+        session.audio.update_muting()
+        session.announce()
+
+    def transfer(self, to: "str | Call") -> Deferred[int]:
+        """Send the far end to an address, or to the far end of another call.
+
+        The result is the final status of their new call. If that is 200, this call ends.
+        """
+        session = self._active("be transferred")
+        if isinstance(to, str):
+            return session.transfers.ask(target_uri(to, session.line.aor).text)
+        if to._session is session:
+            raise PhoneError("wrong_state", "a call cannot be transferred to itself")
+        return session.transfers.ask(replacing(to._active("take a transfer")))
+
+    def send_dtmf(self, digits: str) -> None:
+        """0-9, *, #, A-D, and a comma for a pause of 2 s."""
+        self._live().keypad.send(digits)
+
+    def next_digit(self) -> Deferred[str]:
+        """The oldest key from the far end that this method has not given yet."""
+        return self._session.keypad.next_digit()
+
+    def play(
+        self, source: str | os.PathLike[str], *, loop: bool = False, wait: bool = True
+    ) -> Deferred[None]:
+        """Send a WAV file, or `silence`, `tone:440`, `echo` or `device`. It starts with the answer.
+
+        With `wait`, the result of a file that does not loop fires when the file ends or is cut short.
+        """
+        audio, spec = self._live().audio, _source(source)
+
+        async def play() -> None:
+            with media_errors():
+                await audio.play(spec, loop=loop)
+            if wait and not loop and audio.is_playing_a_file:
+                await audio.played.wait()
+
+        return Deferred.fromCoroutine(play())
+
+    def record(
+        self, file: str | os.PathLike[str] | None, *, side: Literal["remote", "local", "both"] = "remote"
+    ) -> Deferred[None]:
+        """Record to a new WAV file, in place of any recording under way. None only stops."""
+        if file is None and self._session.end is not None:
+            return self.ended().addCallback(lambda _: None)
+        audio = self._live().audio
+        if side not in ("remote", "local", "both"):
+            raise PhoneError("bad_side", f"side must be remote, local or both, not {side!r}")
+
+        async def record() -> None:
+            with media_errors():
+                await audio.record(None if file is None else Path(file), side)
+
+        return Deferred.fromCoroutine(record())
+
+    def stream(self, rate: int, on_audio: Callable[[bytes], None]) -> Callable[[], None]:
+        """Get the far end's audio, 20 ms of 16-bit little-endian mono at a time. Call the result to stop."""
+        with media_errors():
+            return self._live().audio.tap(rate, on_audio)
+
+    def send_audio(self, pcm: bytes, *, rate: int, flush: bool = False) -> None:
+        """Queue 16-bit little-endian mono audio, which the phone paces. `flush` drops what was queued."""
+        with media_errors():
+            self._live().audio.queue(pcm, rate, flush)
+
+    def _live(self) -> Session:
+        if self._session.end is not None:
+            raise self._session.ended_error()
+        return self._session
+
+    def _active(self, action: str) -> Session:
+        if self._session.state != "active":
+            raise self._session.wrong_state(action)
+        return self._session
+
+
+def place_call(
+    line: "Line", to: Uri, headers: list[tuple[str, str]], anonymous: bool, replacing: Session | None = None
+) -> Call:
+    session = Session(line, "outgoing", to.text)
+    session.anonymous = anonymous
+    if replacing is not None:
+        session.replaces, session.muted, session.chosen_by_peer = replacing.id, replacing.muted, True
+    with line.core.hub:
+        call, dialing = Call(session), Dialing(session, to, headers)
+        session.setup = dialing
+        session.announce()
+        dialing.start()
+    return call
+
+
+def _source(source: str | os.PathLike[str]) -> SourceSpec:
+    if not isinstance(source, str):
+        return SourceSpec("file", path=Path(source))
+    try:
+        return parse_source(source)
+    except MediaError as error:
+        looks_like_a_path = not {".", "/", os.sep}.isdisjoint(source) and "\0" not in source
+        if looks_like_a_path and not source.strip().lower().startswith(("tone:", "file:")):
+            return SourceSpec("file", path=Path(source))
+        raise PhoneError(error.reason, str(error)) from None

@@ -1,0 +1,203 @@
+"""What a call plays, and who listens to it."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from twisted.internet.defer import Deferred
+
+from ...media.audio import Frame, MediaError, Sink, Source
+from ...media.program import AudioQueue, AudioTap
+from ...media.recorder import Recorder
+from ...media.sources import ClipSource, SourceSpec, Tone
+from ...media.stream import MediaStream, Side
+from ..events import CallPlayed
+from ..waiting import Waiters
+
+if TYPE_CHECKING:
+    from .session import Session
+
+
+class CallAudio:
+    """Sinks hear early media too, but a source starts with the answer. Methods raise MediaError."""
+
+    def __init__(self, session: "Session") -> None:
+        self.played: Waiters[None] = Waiters(session.core.hub)
+        self._session = session
+        self._stream: MediaStream | None = None  # once audio flows
+        self._sinks: dict[Sink, Side] = {}
+        self._source: Source | None = None
+        self._echoing = self._begun = self._is_hold_music = False
+        self._choices = 0  # so that the latest wins, however long an earlier one takes to load
+        self._microphone: Source | None = None
+        self._speaker: Sink | None = None
+        self._recorder: Recorder | None = None
+
+    @property
+    def is_playing_a_file(self) -> bool:
+        return isinstance(self._source, ClipSource)
+
+    def attach(self, stream: MediaStream) -> None:
+        if self._stream is not None:
+            return
+        self._stream = stream
+        for sink, side in self._sinks.items():
+            stream.add_sink(sink, side)
+        default = self._session.core.default_source
+        if not self._choices and default.kind != "silence":
+            self._session.tasks.start(self._play_default(default))
+        elif self._begun:
+            self._apply()
+
+    def begin(self) -> None:
+        self._begun = True
+        if self._source is not None or self._echoing or self._session.muted:
+            self._apply()
+
+    async def _play_default(self, spec: SourceSpec) -> None:
+        try:
+            await self.play(spec, loop=False)
+        except MediaError as error:
+            self._session.report(error.reason, str(error))
+
+    async def play(self, spec: SourceSpec, *, loop: bool) -> None:
+        self._choices += 1
+        choice, core = self._choices, self._session.core
+        source: Source | None = None
+        if spec.frequency is not None:
+            source = Tone(spec.frequency)
+        elif spec.path is not None:
+            source = ClipSource(await core.clips.load(spec.path), loop)
+        elif spec.kind == "device":
+            source = await self._connect_card()
+        if choice == self._choices and self._session.end is None:
+            self._switch(source, echo=spec.kind == "echo")
+
+    async def _connect_card(self) -> Source:
+        microphone, speaker = await self._session.core.card.connect()
+        self._release_microphone()
+        if self._speaker is not None:
+            self.remove_sink(self._speaker)
+        self._microphone, self._speaker = microphone, speaker
+        self.add_sink(speaker, "remote")
+        if self._session.end is not None:
+            self._release_microphone()
+        return _Borrowed(microphone)
+
+    def queue(self, pcm: bytes, rate: int, flush: bool) -> None:
+        queue = self._source if isinstance(self._source, AudioQueue) else None
+        if queue is not None and flush:
+            queue.flush()
+        if not pcm:
+            if flush and self.is_playing_a_file:
+                self._return_to_microphone()
+        elif queue is not None and queue.rate == rate:
+            queue.put(pcm)
+        elif queue is not None and queue.seconds:
+            raise MediaError(
+                "bad_rate", f"audio at {queue.rate} Hz is still queued: wait for it, or flush it"
+            )
+        else:
+            queue = AudioQueue(rate, self._announce_played)
+            queue.put(pcm)
+            self._choices += 1
+            self._switch(queue)
+
+    def _switch(self, source: Source | None, *, echo: bool = False) -> None:
+        """A file only interrupts the microphone; anything else takes its place."""
+        if not isinstance(source, ClipSource | _Borrowed):
+            self._release_microphone()
+        self._source, self._echoing = source, echo
+        self._is_hold_music = self._begun and self._session.held and isinstance(source, ClipSource | Tone)
+        self._apply()
+        self.played.wake_all(None)
+
+    def _apply(self) -> None:
+        if self._stream is not None and self._begun:
+            self._stream.echo() if self._echoing else self._stream.play(self._source)
+            self.update_muting()
+
+    def update_muting(self) -> None:
+        """A party on hold hears nothing, unless a file or a tone was started for them."""
+        session = self._session
+        self._is_hold_music = self._is_hold_music and session.held
+        if self._stream is not None:
+            self._stream.muted = session.muted or (session.held and not self._is_hold_music)
+
+    def _return_to_microphone(self) -> None:
+        self._switch(self._microphone and _Borrowed(self._microphone))
+
+    def _release_microphone(self) -> None:
+        if self._microphone is not None:
+            self._microphone.close()
+            self._microphone = None
+
+    def _announce_played(self) -> None:
+        self._session.emit(CallPlayed)
+
+    async def record(self, path: Path | None, side: Side) -> None:
+        """A recording under way goes on if the new one cannot start."""
+        recorder = None
+        if path is not None:
+            recorder = await self._session.core.recorders.open(path, self._recording_failed)
+        earlier, self._recorder = self._recorder, recorder
+        if recorder is not None:
+            self.add_sink(recorder, side)
+        if earlier is not None:
+            self.remove_sink(earlier)
+            await earlier.finished()
+
+    def _recording_failed(self, error: MediaError) -> None:
+        self._session.report(error.reason, str(error))
+
+    def tap(self, rate: int, deliver: Callable[[bytes], None]) -> Callable[[], None]:
+        tap = AudioTap(rate, deliver)
+        self.add_sink(tap, "remote")
+        return lambda: self.remove_sink(tap)
+
+    def add_sink(self, sink: Sink, side: Side) -> None:
+        if self._session.end is not None:
+            sink.close()
+            return
+        self._sinks[sink] = side
+        if self._stream is not None:
+            self._stream.add_sink(sink, side)
+
+    def remove_sink(self, sink: Sink) -> None:
+        if self._sinks.pop(sink, None) is not None:
+            sink.close() if self._stream is None else self._stream.remove_sink(sink)
+
+    def close(self) -> Deferred[None] | None:
+        """Where there is a recording, the result fires once its file is complete."""
+        for sink in list(self._sinks):
+            self.remove_sink(sink)
+        self._release_microphone()
+        self._source = self._stream = None
+        self.played.wake_all(None)
+        return None if self._recorder is None else self._recorder.finished()
+
+    # What the stream tells its listener.
+
+    def source_ended(self) -> None:
+        with self._session.core.hub:
+            self._announce_played()
+            self._return_to_microphone()
+
+    def dtmf_received(self, digit: str) -> None:
+        self._session.keypad.pressed(digit, by_info=False)
+
+    def rtp_stopped(self) -> None:
+        seconds = self._session.core.media.rtp_timeout
+        self._session.drop("network", 408, f"RTP timeout: no audio arrived for {seconds:g} s")
+
+
+class _Borrowed:
+    """A source that outlives its turn on the stream."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+
+    def read(self, rate: int) -> Frame | None:
+        return self._source.read(rate)
+
+    def close(self) -> None: ...

@@ -1,0 +1,204 @@
+"""Changing a call that is up, from either side: re-INVITE (RFC 3261 section 14) and UPDATE (RFC 3311)."""
+
+import random
+from collections.abc import Awaitable, Callable
+from typing import TYPE_CHECKING, TypeVar
+
+from twisted.internet.defer import CancelledError, Deferred, DeferredLock
+
+from ...sip.client_transaction import LocalResponse
+from ...sip.dialog import Dialog
+from ...sip.flow import Flow
+from ...sip.hop import Unreachable
+from ...sip.server_transaction import Incoming
+from ...sip.timers import TIMEOUT, within
+from ...wire.grammar import ParseError
+from ...wire.message import Request, Response
+from ...wire.sdp import CONTENT_TYPE as SDP
+from ...wire.sdp import find_sdp
+from ..capabilities import advertise, refuse_without_sdp
+from ..errors import PhoneError
+from ..waiting import sleep, unheeded
+from .acknowledgement import Ack
+from .session_timer import refuse_short_interval
+
+if TYPE_CHECKING:
+    from .session import Session
+
+T = TypeVar("T")
+MOST_ATTEMPTS = 6
+
+
+def retry_later(incoming: Incoming) -> None:
+    """RFC 3261 section 14.2, RFC 3311 section 5.2."""
+    incoming.reply(500, headers=[("Retry-After", str(random.randint(1, 10)))], why="an offer is under way")
+
+
+class Changes:
+    def __init__(self, session: "Session") -> None:
+        self._session = session
+        self._turn = DeferredLock()
+        self._offering = False
+        self._told_held = False
+
+    def request_received(self, incoming: Incoming, dialog: Dialog) -> None:
+        session, request = self._session, incoming.request
+        if refuse_without_sdp(incoming) or refuse_short_interval(incoming):
+            return
+        offer, is_invite = find_sdp(request), request.method == "INVITE"
+        awaits_answer = session.awaited_ack is not None and session.awaited_ack.brings_answer
+        if (self._offering or awaits_answer) and (is_invite or offer is not None):
+            retry_later(incoming) if awaits_answer and is_invite else incoming.reply(491)
+            return
+        sdp = b""
+        if offer is not None:
+            sdp = session.media.answer(offer)
+        elif is_invite:
+            sdp = session.media.offer()
+        if is_invite:
+            session.stop_awaiting_ack()  # it was lost, or overtaken
+        dialog.refresh_target(request)
+        session.accept(incoming, sdp, is_offer=offer is None)
+        session.announce()
+
+    def in_turn(self, work: Callable[[], Awaitable[T]]) -> Deferred[T]:
+        """Do one thing at a time: a REFER right behind a hold gets 491 from some phones.
+
+        The result fails with PhoneError if the call ends first. Cancelling it leaves the work going.
+        """
+        result: Deferred[T] = Deferred()
+        self._session.tasks.start(self._take_turn(work, result))
+        return result
+
+    async def _take_turn(self, work: Callable[[], Awaitable[T]], result: Deferred[T]) -> None:
+        session = self._session
+        outcome: T | PhoneError
+        try:
+            async with self._turn:
+                await self._acknowledged()
+                outcome = await work()
+        except CancelledError:
+            outcome = session.ended_error()
+        except PhoneError as error:
+            outcome = error
+        session.core.hub.later(
+            result.errback if isinstance(outcome, PhoneError) else result.callback, outcome
+        )
+
+    async def _acknowledged(self) -> None:
+        while self._session.awaited_ack is not None and self._session.end is None:
+            await self._session.progress.wait()
+        if self._session.end is not None:
+            raise self._session.ended_error()
+
+    def set_held(self, held: bool) -> Deferred[None]:
+        """Our side changes at once, and changes back if the peer refuses."""
+        with self._session.core.hub:
+            self._show_held(held)
+            return self.in_turn(self._tell_held)
+
+    def _show_held(self, held: bool) -> None:
+        self._session.held = held
+        self._session.audio.update_muting()
+        self._session.announce()
+
+    async def _tell_held(self) -> None:
+        held = self._session.held
+        if held == self._told_held:
+            return
+        response = await self._renegotiate("INVITE")
+        if not response.succeeded:
+            with self._session.core.hub:
+                reason, action = ("hold_refused", "go on hold") if held else ("resume_refused", "resume")
+                error = self._session.request_failed(reason, action, response)
+                self._show_held(self._told_held)
+            raise error
+
+    def refresh(self) -> None:
+        if not self._turn.locked:
+            unheeded(self.in_turn(self._refresh))
+
+    async def _refresh(self) -> None:
+        session = self._session
+        response = await self._renegotiate("UPDATE" if session.peer_allows_update else "INVITE")
+        if response.status in (405, 501) and session.peer_allows_update:
+            session.peer_allows_update = False
+            response = await self._renegotiate("INVITE")
+        if not response.succeeded:
+            session.request_failed("refresh_refused", "refresh the call", response)
+
+    def move(self) -> None:
+        """Tell the peer where we are now."""
+        unheeded(self.in_turn(self._move))
+
+    async def _move(self) -> None:
+        session = self._session
+        assert session.dialog is not None
+        await session.media.readdress(session.dialog.flow)
+        response = await self._renegotiate("INVITE")
+        # The audio does not depend on a proxy that has restarted, so only the peer's own word ends the call.
+        if response.status == 481:
+            session.request_failed("refresh_refused", "refresh the call", response)
+
+    async def _renegotiate(self, method: str) -> Response:
+        session = self._session
+        for _ in range(MOST_ATTEMPTS - 1):
+            response = await self._attempt(method)
+            if response.status == 491:
+                # Section 14.1: whoever chose the Call-ID waits longer.
+                wait = random.uniform(2.1, 4) if session.direction == "outgoing" else random.uniform(0, 2)
+            elif response.status == 500 and (stated := response.number("retry-after")) is not None:
+                wait = min(stated, 10)
+            elif session.timer.raise_minimum(response):
+                wait = 0
+            else:
+                return response
+            await sleep(session.core.reactor, wait)
+            await self._acknowledged()
+        return await self._attempt(method)
+
+    async def _attempt(self, method: str) -> Response:
+        session, dialog = self._session, self._session.dialog
+        assert dialog is not None
+        held = session.held
+        body = (SDP, session.media.offer()) if method == "INVITE" else None
+        exchange = session.exchange(method, body=body, prepare=self._complete)
+        acks: list[Ack] = []
+
+        # Not part of the coroutine, since a 2xx needs its ACK even after the call has ended.
+        def on_response(response: Response) -> None:
+            if response.status >= 200:
+                self._offering = False
+            if not response.succeeded:
+                return
+            if acks:
+                acks[0].repeat()
+                return
+            dialog.refresh_target(response)
+            if method == "INVITE":
+                acks.append(Ack(session.core.stack, dialog, exchange.request))
+            if session.end is None:
+                self._told_held = held if method == "INVITE" else self._told_held
+                self._take(response, is_answer=method == "INVITE")
+
+        self._offering, exchange.on_response = method == "INVITE", on_response
+        silence = LocalResponse(exchange.request, Unreachable("timeout", "no final answer from the far end"))
+        response: Response = await within(session.core.reactor, 2 * TIMEOUT, exchange.run(), silence)
+        if response is silence:
+            exchange.cancel()
+        return response
+
+    async def _complete(self, request: Request, flow: Flow) -> None:
+        await self._session.add_contact(request, flow)
+        advertise(request)
+        self._session.timer.ask(request)
+
+    def _take(self, response: Response, *, is_answer: bool) -> None:
+        session = self._session
+        session.timer.granted(response)
+        try:
+            if is_answer and (answer := find_sdp(response)) is not None:
+                session.media.take_answer(answer)
+        except ParseError as error:
+            session.drop("local", 488, str(error))
+        session.announce()

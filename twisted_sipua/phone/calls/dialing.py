@@ -1,0 +1,136 @@
+"""An outgoing call until it is answered: the INVITE, its retries and redirects (RFC 3261 section 13.2)."""
+
+from typing import TYPE_CHECKING
+
+from twisted.internet.defer import Deferred, succeed
+
+from ...media.audio import MediaError
+from ...sip.dialog import Dialog
+from ...sip.exchange import Exchange
+from ...sip.flow import Flow
+from ...sip.server_transaction import Incoming
+from ...sip.timers import Timer
+from ...wire.headers import Address, header_key
+from ...wire.message import Request, Response
+from ...wire.sdp import CONTENT_TYPE as SDP
+from ...wire.uri import Uri
+from ..capabilities import advertise
+from ..snapshots import CallEnd
+from .endings import ANSWERED_ELSEWHERE, end_by_response, reason_header
+from .forks import Forks
+
+if TYPE_CHECKING:
+    from .session import Session
+
+MAX_REDIRECTS = 5
+_MOST_INTERVAL_RETRIES = 3
+
+
+class Dialing:
+    def __init__(self, session: "Session", target: Uri, headers: list[tuple[str, str]]) -> None:
+        self._session, self._target, self._headers = session, target, headers
+        self._conversation = session.line.conversation(target, anonymous=session.anonymous)
+        self._exchange: Exchange | None = None
+        self._forks: Forks | None = None
+        self._finished: Deferred[None] = succeed(None)
+        self._deadline = Timer(session.core.reactor)
+
+    def start(self) -> None:
+        session = self._session
+        if patience := session.line.settings.ring_timeout:
+            self._deadline.start(patience, session.drop, "local", 408, f"No answer in {patience:g} s")
+        session.tasks.start(self._dial())
+
+    async def _dial(self) -> None:
+        session = self._session
+        await session.line.registration.settled()
+        targets, tried = [self._target], [self._target]
+        while True:
+            response = await self._invite(targets.pop(0))
+            if response.succeeded or session.end is not None:
+                return
+            if response.status in (300, 301, 302):
+                found = self._redirect_targets(response, tried)
+                targets, tried = found + targets, tried + found
+                session.chosen_by_peer = True
+            if not targets or response.status >= 600:
+                break
+        end = end_by_response(response)
+        if response.status in (300, 301, 302):
+            end = CallEnd(end.by, end.status, f"{end.reason}: no address is left that may be tried")
+        session.finish(end)
+
+    def _redirect_targets(self, response: Response, tried: list[Uri]) -> list[Uri]:
+        """Section 8.1.3.4. A sips: call stays one."""
+        schemes = ("sips",) if self._target.scheme == "sips" else ("sip", "sips", "tel")
+        found: list[Uri] = []
+        for contact in sorted(response.addresses("contact"), key=_preference, reverse=True):
+            uri = contact.uri.without_headers()
+            is_new = not any(uri.equivalent(other) for other in tried + found)
+            if uri.scheme in schemes and is_new and len(tried) + len(found) <= MAX_REDIRECTS:
+                found.append(uri)
+        return found
+
+    async def _invite(self, target: Uri) -> Response:
+        for _ in range(_MOST_INTERVAL_RETRIES):
+            response = await self._send(target)
+            if not self._session.timer.raise_minimum(response):
+                break
+        return response
+
+    def _send(self, target: Uri) -> Deferred[Response]:
+        session, line = self._session, self._session.line
+        request, path = line.request("INVITE", target, self._conversation)
+        session.sips = target.scheme == "sips" or path.next_hop.scheme == "sips"
+        advertise(request)
+        session.timer.ask(request)
+        for name, value in self._headers:
+            request.set(name, value) if header_key(name) == "user-agent" else request.add(name, value)
+        if session.anonymous:
+            wishes = [wish.strip() for wish in ";".join(request.lines("privacy")).lower().split(";")]
+            request.set("Privacy", ";".join(["id", *(w for w in wishes if w not in ("", "id", "none"))]))
+        credentials = line.credentials_for(chosen_by_peer=session.chosen_by_peer)
+        exchange = Exchange(
+            session.core.stack, request, path, credentials, self._conversation.next_cseq, self._complete
+        )
+        self._exchange, self._forks = exchange, Forks(session, exchange, target, self._deadline.stop)
+        exchange.on_response = self._forks.response_received
+        # Not the exchange's own Deferred, which a hang-up would cancel while the CANCEL is under way.
+        final: Deferred[Response] = Deferred()
+        self._finished = exchange.run().addCallback(final.callback)
+        return final
+
+    async def _complete(self, request: Request, flow: Flow) -> None:
+        session = self._session
+        try:
+            await session.media.open(flow)
+        except MediaError as error:
+            session.drop("local", 503, str(error))
+        if session.end is None:
+            request.add("Contact", session.contact(flow))
+            request.set_body(SDP, session.media.offer())
+
+    def request_received(self, incoming: Incoming, dialog: Dialog) -> None:
+        assert self._forks is not None
+        self._forks.request_received(incoming, dialog)
+
+    def abandon(self, end: CallEnd) -> Deferred[None]:
+        self._deadline.stop()
+        if self._exchange is None:
+            return succeed(None)
+        is_picked_up = end.status == 200
+        self._exchange.cancel(
+            f'SIP;cause=200;text="{ANSWERED_ELSEWHERE}"' if is_picked_up else reason_header(end)
+        )
+        return self._session.core.farewells.start(_awaiting(self._finished))
+
+
+async def _awaiting(deferred: Deferred[None]) -> None:
+    await deferred
+
+
+def _preference(contact: Address) -> float:
+    try:
+        return min(1.0, float(contact.params.get("q") or 1))
+    except ValueError:
+        return 0.0

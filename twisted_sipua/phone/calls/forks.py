@@ -1,0 +1,172 @@
+"""The responses to one INVITE, which may come from many phones (RFC 3261 section 13.2.2, RFC 3262)."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from ...identity.caller_id import CallerId
+from ...identity.decision import connected_identity
+from ...sip.client_transaction import LocalResponse
+from ...sip.dialog import Dialog
+from ...sip.exchange import Exchange
+from ...sip.server_transaction import Incoming
+from ...wire.grammar import ParseError
+from ...wire.message import Response
+from ...wire.sdp import find_sdp
+from ...wire.uri import Uri
+from ..capabilities import refuse_without_sdp
+from .acknowledgement import Ack
+from .negotiation import Agreement
+
+if TYPE_CHECKING:
+    from .session import Session
+
+MAX_FORKS = 32
+
+
+@dataclass(slots=True)
+class _Fork:
+    dialog: Dialog
+    agreement: Agreement | None = None
+    caller_id: CallerId | None = None
+    rseq: int | None = None
+    was_updated: bool = False
+    ack: Ack | None = None
+
+
+class Forks:
+    def __init__(
+        self, session: "Session", exchange: Exchange, target: Uri, on_answer: Callable[[], None]
+    ) -> None:
+        self._session, self._exchange, self._target, self._on_answer = session, exchange, target, on_answer
+        self._forks: dict[str, _Fork] = {}
+        self._latest: _Fork | None = None
+        self._is_settled = False
+
+    def response_received(self, response: Response) -> None:
+        session = self._session
+        with session.core.hub:
+            if response.status >= 300:
+                self._settle()
+                if session.end is None and not isinstance(response, LocalResponse):
+                    session.show_headers(response)
+            elif response.succeeded:
+                self._answered(response)
+            elif response.status > 100:
+                self._progressed(response)
+
+    def _dialog_of(self, response: Response) -> Dialog:
+        assert self._exchange.flow is not None
+        return Dialog.as_client(self._exchange.request, response, self._exchange.flow, self._target)
+
+    def _progressed(self, response: Response) -> None:
+        session, tag = self._session, response.to.tag or ""
+        fork = self._forks.get(tag)
+        if fork is None:
+            if len(self._forks) >= MAX_FORKS:
+                return
+            fork = self._forks[tag] = _Fork(self._dialog_of(response))
+            session.core.dialogs[fork.dialog.id] = session, fork.dialog
+        if "100rel" in response.tokens("require") and (rseq := response.number("rseq")) is not None:
+            if fork.rseq is not None and rseq != fork.rseq + 1:
+                return
+            fork.rseq = rseq
+            self._send_prack(fork, response, rseq)
+        if session.end is not None:
+            return
+        # Bad early media costs only itself: another phone may yet answer.
+        with suppress(ParseError):
+            if not fork.was_updated and (answer := find_sdp(response)) is not None:
+                session.media.take_answer(answer)
+                fork.agreement = session.media.agreement
+        if response.status != 199:
+            session.state = "ringing"
+        self._show(fork, response)
+
+    def _send_prack(self, fork: _Fork, response: Response, rseq: int) -> None:
+        if fork.dialog.local_cseq == response.cseq.number and "contact" in response:
+            # An unreliable response before this one may have lacked the Contact and the route.
+            fresh = self._dialog_of(response)
+            fork.dialog.remote_target, fork.dialog.route_set = fresh.remote_target, fresh.route_set
+        self._session.exchange("PRACK", [("RAck", f"{rseq} {response.cseq}")], dialog=fork.dialog).run()
+
+    def _answered(self, response: Response) -> None:
+        session, tag = self._session, response.to.tag or ""
+        fork = self._forks.get(tag)
+        if fork is not None and fork.ack is not None:
+            fork.ack.repeat()
+            return
+        if fork is None and len(self._forks) >= 2 * MAX_FORKS:
+            return
+        self._settle()
+        # Section 13.2.2.4: the route set is worked out anew, and the sequence numbers go on.
+        dialog = self._dialog_of(response)
+        if fork is not None:
+            dialog.local_cseq, dialog.remote_cseq = fork.dialog.local_cseq, fork.dialog.remote_cseq
+        fork = self._forks.setdefault(tag, _Fork(dialog))
+        fork.ack = Ack(session.core.stack, dialog, self._exchange.request)
+        if session.setup is None:
+            # A second phone has answered, or the answer has crossed our CANCEL.
+            session.core.farewells.start(self._dismiss(dialog))
+            return
+        self._on_answer()
+        session.establish(dialog, response)
+        session.timer.granted(response)
+        try:
+            answer = None if fork.was_updated else find_sdp(response)
+            if answer is None and fork.agreement is not None:
+                session.media.follow(fork.agreement)
+            else:
+                session.media.take_answer(answer)
+        except ParseError as error:
+            session.drop("local", 488, str(error))
+        else:
+            self._show(fork, response)
+
+    async def _dismiss(self, dialog: Dialog) -> None:
+        await self._session.exchange("BYE", dialog=dialog).run()
+
+    def _settle(self) -> None:
+        """A final response ends the early dialogs."""
+        if not self._is_settled:
+            self._is_settled = True
+            for fork in self._forks.values():
+                self._session.core.dialogs.pop(fork.dialog.id, None)
+
+    def _show(self, fork: _Fork, response: Response) -> None:
+        session = self._session
+        self._latest, session.caller_id = fork, fork.caller_id
+        session.show_headers(response)
+        if "p-asserted-identity" in response:
+            session.tasks.start(self._identify(fork, response))
+        session.announce()
+
+    async def _identify(self, fork: _Fork, response: Response) -> None:
+        session, line = self._session, self._session.line
+        trusted = await line.trusted_hops.include(fork.dialog.flow)
+        fork.caller_id = connected_identity(response, trusted_hop=trusted, domain_vouches=line.domain_vouches)
+        if fork is self._latest:
+            session.caller_id = fork.caller_id
+            session.announce()
+
+    def request_received(self, incoming: Incoming, dialog: Dialog) -> None:
+        """In an early dialog."""
+        session, request = self._session, incoming.request
+        fork = self._forks[dialog.id[2]]
+        if request.method == "BYE":
+            incoming.reply(200)
+        elif request.method == "INVITE":
+            incoming.reply(491)
+        elif request.method != "UPDATE":
+            incoming.reply(481 if request.method == "PRACK" else 403)
+        elif not refuse_without_sdp(incoming):
+            offer = find_sdp(request)
+            if offer is not None and fork.agreement is None:
+                incoming.reply(491)  # RFC 3311 section 5.2: our own offer is still open
+                return
+            session.accept(incoming, session.media.answer(offer) if offer else b"")
+            dialog.refresh_target(request)
+            if offer is not None:
+                fork.agreement, fork.was_updated = session.media.agreement, True
+                session.announce()

@@ -1,0 +1,102 @@
+"""Key presses in both directions, in RTP or as SIP INFO."""
+
+import re
+from collections import deque
+from typing import TYPE_CHECKING
+
+from twisted.internet.defer import Deferred, fail, succeed
+
+from ...media.dtmf import DIGITS, MOST_QUEUED_DIGITS, PAUSE
+from ...sip.server_transaction import Incoming
+from ...wire.grammar import excerpt, to_text
+from ..errors import PhoneError, media_errors
+from ..events import CallDtmf
+from ..waiting import Waiters, sleep
+
+if TYPE_CHECKING:
+    from .session import Session
+
+KEY_SECONDS = 0.16
+PAUSE_SECONDS = 2.0
+# Some phones send each press both ways, the INFO when the key comes up.
+TWIN_SECONDS = 1.0
+_RELAY, _BARE = "application/dtmf-relay", "application/dtmf"
+_SIGNAL = re.compile(r"(?i)signal[ \t]{0,9}=[ \t]{0,9}([0-9]{1,2}|[*#A-D])")
+
+
+class Keypad:
+    def __init__(self, session: "Session") -> None:
+        self._session = session
+        self._unread: deque[str] = deque(maxlen=MOST_QUEUED_DIGITS)
+        self._readers: Waiters[str] = Waiters(session.core.hub)
+        self._unsent: deque[str] = deque()
+        self._unpaired: deque[tuple[str, bool, float]] = deque(maxlen=16)
+
+    def send(self, digits: str) -> None:
+        session, digits = self._session, digits.upper()
+        if wrong := next((digit for digit in digits if digit not in DIGITS + PAUSE), None):
+            raise PhoneError(
+                "bad_digit", f"{excerpt(wrong)} is not a key: use 0-9, *, #, A-D, or a comma to pause"
+            )
+        stream, agreement = session.media.stream, session.media.agreement
+        in_rtp = agreement is not None and agreement.plan.dtmf_send is not None and agreement.plan.send
+        if stream is not None and in_rtp and session.line.settings.dtmf == "auto" and not self._unsent:
+            with media_errors():
+                stream.send_dtmf(digits)
+        elif session.state != "active":
+            raise session.wrong_state("take keys")
+        elif len(self._unsent) + len(digits) > MOST_QUEUED_DIGITS:
+            raise PhoneError("too_many_digits", f"at most {MOST_QUEUED_DIGITS} keys can wait to be sent")
+        else:
+            is_idle = not self._unsent
+            self._unsent.extend(digits)
+            if is_idle:
+                session.tasks.start(self._send_as_info())
+
+    async def _send_as_info(self) -> None:
+        session = self._session
+        while self._unsent:
+            digit = self._unsent[0]
+            if digit != PAUSE:
+                body = f"Signal={digit}\r\nDuration={KEY_SECONDS * 1000:.0f}\r\n".encode()
+                response = await session.exchange("INFO", body=(_RELAY, body)).run()
+                if not response.succeeded:
+                    self._unsent.clear()
+                    session.request_failed("dtmf_refused", "take the keys", response)
+                    return
+            await sleep(session.core.reactor, PAUSE_SECONDS if digit == PAUSE else KEY_SECONDS)
+            self._unsent.popleft()
+
+    def info_received(self, incoming: Incoming) -> None:
+        request = incoming.request
+        text = to_text(request.body[:1000]).strip()
+        if text and request.content_type not in (_RELAY, _BARE):
+            incoming.reply(415, headers=[("Accept", f"{_RELAY}, {_BARE}")])
+            return
+        incoming.reply(200)
+        if signal := _SIGNAL.search(text if request.content_type == _RELAY else f"signal={text}"):
+            # Some send the event's number (RFC 4733 section 3.2) in place of its key.
+            code = signal[1].upper()
+            if digit := DIGITS[int(code) : int(code) + 1] if code.isdigit() else code:
+                self.pressed(digit, by_info=True)
+
+    def pressed(self, digit: str, *, by_info: bool) -> None:
+        core = self._session.core
+        now = core.reactor.seconds()
+        for twin in self._unpaired:
+            if twin[:2] == (digit, not by_info) and now - twin[2] < TWIN_SECONDS:
+                self._unpaired.remove(twin)
+                return
+        self._unpaired.append((digit, by_info, now))
+        with core.hub:
+            self._session.emit(CallDtmf, digit)
+            self._readers.wake_first(digit) if self._readers else self._unread.append(digit)
+
+    def next_digit(self) -> Deferred[str]:
+        if self._unread:
+            return succeed(self._unread.popleft())
+        return self._readers.wait() if self._session.end is None else fail(self._session.ended_error())
+
+    def close(self) -> None:
+        if self._readers:
+            self._readers.wake_all(self._session.ended_error())

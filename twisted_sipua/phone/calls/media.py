@@ -1,0 +1,116 @@
+"""Ties a call's negotiation to its RTP stream."""
+
+from typing import TYPE_CHECKING
+
+from twisted.logger import Logger
+
+from ...media.audio import MediaError
+from ...media.plan import StreamPlan
+from ...media.stream import MediaStream
+from ...sip.flow import Flow
+from ...sip.listening import WILDCARDS
+from ...wire.sdp import SessionDescription
+from ...wire.uri import ip_literal
+from ..snapshots import CallStats
+from .media_path import advertised_address, aimed_at, is_ipv6, own_hosts, peer_address
+from .negotiation import Agreement, Choice, Negotiation, NotAcceptable
+
+if TYPE_CHECKING:
+    from .session import Session
+
+log = Logger(namespace="sipua")
+
+
+class CallMedia:
+    def __init__(self, session: "Session") -> None:
+        self.negotiation = Negotiation(session.core.media.codecs, session.line.settings.srtp)
+        self.stream: MediaStream | None = None
+        self.agreement: Agreement | None = None  # the one in force
+        self._session = session
+        self._bound_host = ""
+        self._flow: Flow | None = None
+
+    async def open(self, flow: Flow, peer: str | None = None) -> None:
+        """Get ready to describe ourselves to whoever is behind `flow`. Raises MediaError or NotAcceptable."""
+        session = self._session
+        bound, own = own_hosts(session.core, flow, peer)
+        if self.stream is None or (bound != self._bound_host and self.agreement is None):
+            if self.stream is not None:
+                self.stream.close()
+            self.stream, self._bound_host = session.core.engine.open(bound, session.audio), bound
+        elif flow == self._flow:
+            return
+        self._flow = flow
+        self.negotiation.local = await advertised_address(session.line, flow, self.stream, own)
+
+    async def readdress(self, flow: Flow) -> None:
+        """Our address may have changed."""
+        if is_ipv6(flow.hop.host) == is_ipv6(self._bound_host):
+            self._flow = None
+            await self.open(flow)
+
+    def offer(self) -> bytes:
+        self._warn_of_bare_keys(self._session.line.settings.srtp != "off")
+        return self.negotiation.offer(held=self._session.held)
+
+    def choose(self, offer: SessionDescription) -> Choice:
+        """Raises NotAcceptable."""
+        choice = self.negotiation.choose(offer)
+        host = choice.host and ip_literal(choice.host)
+        if self.stream and host and host not in WILDCARDS and is_ipv6(host) != is_ipv6(self._bound_host):
+            raise NotAcceptable("the audio cannot move between IPv4 and IPv6")
+        return choice
+
+    def answer(self, offer: SessionDescription, choice: Choice | None = None) -> bytes:
+        """Raises NotAcceptable, and then the call is as it was."""
+        choice = choice or self.choose(offer)
+        self._warn_of_bare_keys(choice.crypto is not None)
+        body, agreement = self.negotiation.answer(offer, choice, held=self._session.held)
+        self.follow(agreement)
+        return body
+
+    def take_answer(self, answer: SessionDescription | None) -> None:
+        """Raises NotAcceptable."""
+        if answer is None:
+            raise NotAcceptable("the offer got no answer")
+        self.choose(answer)
+        self.follow(self.negotiation.take_answer(answer))
+
+    def follow(self, agreement: Agreement) -> None:
+        self.agreement = self.negotiation.agreement = agreement
+        plan = agreement.plan
+        if ip_literal(plan.remote[0]):
+            self._configure(plan)
+        else:
+            self._configure(aimed_at(plan, WILDCARDS[is_ipv6(self._bound_host)]))
+            self._session.tasks.start(self._follow_name(agreement))
+
+    async def _follow_name(self, agreement: Agreement) -> None:
+        assert self._flow is not None
+        host = await peer_address(self._session.core, agreement.plan.remote[0], self._flow)
+        if agreement is self.agreement:
+            self._configure(aimed_at(agreement.plan, host))
+
+    def _configure(self, plan: StreamPlan) -> None:
+        assert self.stream is not None
+        try:
+            self.stream.configure(plan)
+        except MediaError as error:
+            raise NotAcceptable(str(error)) from None
+        self._session.audio.attach(self.stream)
+
+    def _warn_of_bare_keys(self, has_keys: bool) -> None:
+        line = self._session.line
+        if has_keys and self._flow and self._flow.hop.transport != "tls" and not line.warned_of_bare_keys:
+            line.warned_of_bare_keys = True
+            log.warn("{aor} sends SRTP keys without TLS: whoever reads the SIP can listen in", aor=line.id)
+
+    def stats(self) -> CallStats:
+        if self.stream is None:
+            return CallStats()
+        stats = self.stream.stats()
+        return CallStats(*[getattr(stats, name) for name in CallStats.__struct_fields__])
+
+    def close(self) -> None:
+        if self.stream is not None:
+            self.stream.close()

@@ -1,0 +1,75 @@
+"""Which addresses a call's audio uses: the one we bind, the one we advertise and the peer's."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from twisted.internet.defer import Deferred
+
+from ...media.plan import StreamPlan
+from ...media.stream import MediaStream
+from ...sip.flow import Flow, HostPort
+from ...sip.hop import Unreachable
+from ...sip.listening import WILDCARDS
+from ...sip.timers import within
+from ...sip.udp import SourceAddresses
+from ...wire.uri import ip_literal, parse_host_port
+from .negotiation import NotAcceptable
+
+if TYPE_CHECKING:
+    from ..core import Core
+    from ..line import Line
+
+STUN_PORT = 3478
+LOOK_UP_SECONDS = 2.0
+
+
+def is_ipv6(host: str) -> bool:
+    return ":" in host
+
+
+def own_hosts(core: "Core", flow: Flow, peer: str | None) -> tuple[str, str]:
+    """The address to bind, and the one that it has towards the peer."""
+    if not peer or peer in WILDCARDS or not ip_literal(peer) or is_ipv6(peer) == is_ipv6(flow.hop.host):
+        return flow.bound_host, flow.local[0]
+    # The call came through a proxy that bridges IPv4 and IPv6, and the audio does not.
+    for address in core.stack.transports.listening:
+        if is_ipv6(address.host) == is_ipv6(peer) and address.host not in WILDCARDS:
+            return address.host, address.host
+    if flow.bound_host in WILDCARDS:
+        with suppress(Unreachable):
+            return WILDCARDS[is_ipv6(peer)], SourceAddresses(core.reactor).towards(peer)
+    raise NotAcceptable(f"we have no IPv{6 if is_ipv6(peer) else 4} address for the audio")
+
+
+async def advertised_address(line: "Line", flow: Flow, stream: MediaStream, own: str) -> HostPort:
+    media, registration = line.core.media, line.registration
+    fixed = media.public_address and ip_literal(media.public_address)
+    if fixed and is_ipv6(fixed) == is_ipv6(own):
+        return fixed, stream.port
+    if media.stun_server is not None:
+        name, port = parse_host_port(media.stun_server)
+        server = await _look_up(line.core, name, like=own)
+        if server is not None and (seen := await stream.discover((server, port or STUN_PORT))):
+            return seen
+    seen = registration.public if registration.is_server(flow.hop.host) else None
+    # Most NATs keep the port. Where ours does not, a peer with symmetric RTP finds us all the same.
+    return seen[0] if seen and is_ipv6(seen[0]) == is_ipv6(own) else own, stream.port
+
+
+def aimed_at(plan: StreamPlan, host: str) -> StreamPlan:
+    rtcp = plan.remote_rtcp and (ip_literal(plan.remote_rtcp[0]) or host, plan.remote_rtcp[1])
+    return replace(plan, remote=(host, plan.remote[1]), remote_rtcp=rtcp)
+
+
+async def peer_address(core: "Core", name: str, flow: Flow) -> str:
+    """For SDP that has a name or nothing in place of an address. The sender is the best guess."""
+    return (name and await _look_up(core, name[:255], like=flow.hop.host)) or flow.hop.host
+
+
+async def _look_up(core: "Core", name: str, like: str) -> str | None:
+    with suppress(Unreachable):
+        asking = Deferred.fromCoroutine(core.stack.locator.addresses(name))
+        found = await within(core.reactor, LOOK_UP_SECONDS, asking, [])
+        return next((address for address in found if is_ipv6(address) == is_ipv6(like)), None)
+    return None

@@ -1,0 +1,219 @@
+"""Offer and answer for one audio stream (RFC 3264). Other streams are declined and keep their places."""
+
+import os
+import random
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ...media.plan import StreamPlan
+from ...media.srtp import SUITES, SrtpKeys
+from ...sip.flow import HostPort
+from ...wire.grammar import ParseError, number
+from ...wire.sdp import MediaSection, SessionDescription, network_address
+from ...wire.uri import ip_literal
+from .formats import EVENTS, Format, assign_types, codec_format, describe_formats, events_for, known_formats
+from .sdes import OFFERED_SUITES, Crypto, usable_cryptos
+
+_PLAIN, _SECURE = ("RTP/AVP", "RTP/AVPF"), ("RTP/SAVP", "RTP/SAVPF")
+_SENDS, _RECEIVES = ("sendrecv", "sendonly"), ("sendrecv", "recvonly")
+_DIRECTIONS = {(True, True): "sendrecv", (True, False): "sendonly", (False, True): "recvonly"}
+_NOWHERE = ("0.0.0.0", "::")
+
+
+class NotAcceptable(ParseError):
+    def __init__(self, why: str) -> None:
+        super().__init__(why, 488)
+
+
+class Choice(NamedTuple):
+    """The stream of the peer's description that we can use."""
+
+    place: int
+    section: MediaSection
+    formats: dict[int, Format]
+    payload_type: int
+    crypto: Crypto | None
+
+    @property
+    def host(self) -> str | None:
+        """An IP address where the SDP has one; otherwise a name, or nothing."""
+        address = self.section.address
+        return address and (ip_literal(address) or address)
+
+
+class Agreement(NamedTuple):
+    plan: StreamPlan  # but its hosts may be names, or empty
+    remote_held: bool
+
+
+class Negotiation:
+    def __init__(self, codecs: Sequence[str], srtp: str) -> None:
+        self.local: HostPort = ("", 0)
+        self.agreement: Agreement | None = None
+        self._codecs, self._srtp = codecs, srtp
+        self._session_id = random.getrandbits(30)
+        self._version = 0
+        self._origin_host = ""
+        self._last: SessionDescription | None = None
+        self._declined: list[MediaSection] = []
+        self._place = 0
+        self._protocol = "RTP/SAVP" if srtp == "required" else "RTP/AVP"
+        self._types: dict[int, Format | None] = {}
+        self._keys: dict[str, bytes] = {}
+        self._crypto_tag = "1"
+        self._offered: dict[int, Format] = {}
+        self._offered_cryptos: list[Crypto] = []
+        self._offered_hold = False
+
+    def choose(self, description: SessionDescription) -> Choice:
+        """Raises NotAcceptable, and changes nothing."""
+        choices, problem = [], "there is no audio stream"
+        for place, section in enumerate(description.media):
+            if section.kind == "audio" and section.port:
+                try:
+                    choices.append(self._consider(place, section))
+                except NotAcceptable as error:
+                    problem = str(error)
+        if not choices:
+            raise NotAcceptable(problem)
+        return max(choices, key=lambda choice: choice.crypto is not None)
+
+    def _consider(self, place: int, section: MediaSection) -> Choice:
+        protocol = section.protocol.upper()
+        if protocol not in _PLAIN + _SECURE:
+            raise NotAcceptable("only RTP/AVP and RTP/SAVP are supported")
+        cryptos = [] if self._srtp == "off" else usable_cryptos(section)
+        if not cryptos and protocol in _SECURE and self._srtp == "off":
+            raise NotAcceptable("SRTP is switched off for this account")
+        if not cryptos and (protocol in _SECURE or self._srtp == "required"):
+            raise NotAcceptable("SRTP is required, and there is no usable key")
+        formats = known_formats(section, self._codecs)
+        payload_type = next((t for t, format in formats.items() if format.name != EVENTS), None)
+        if payload_type is None:
+            raise NotAcceptable(f"no codec in common: we have {', '.join(self._codecs)}")
+        return Choice(place, section, formats, payload_type, cryptos[0] if cryptos else None)
+
+    def offer(self, *, held: bool) -> bytes:
+        """The codec in use comes first, so that a hold or a refresh does not change it."""
+        plan = self.agreement.plan if self.agreement else None
+        codecs = [
+            codec_format(name)
+            for name in dict.fromkeys([plan.codec, *self._codecs] if plan else self._codecs)
+        ]
+        events = [Format(EVENTS, rate) for rate in sorted({codec.clock_rate for codec in codecs})]
+        self._offered, self._offered_hold = assign_types(codecs + events, self._types), held
+        if plan is not None and plan.srtp is not None:
+            self._offered_cryptos = [self._crypto(self._crypto_tag, plan.srtp.suite)]
+        elif self._srtp != "off":
+            self._offered_cryptos = [self._crypto(str(n), suite) for n, suite in enumerate(OFFERED_SUITES, 1)]
+        return self._describe(self._offered, self._offered_cryptos, True, "sendonly" if held else "sendrecv")
+
+    def take_answer(self, answer: SessionDescription) -> Agreement:
+        """Raises NotAcceptable. Each fork's answer to the same offer can be taken in turn."""
+        choice = self.choose(answer)
+        keys = None
+        if choice.crypto is not None:
+            ours = next((c for c in self._offered_cryptos if c.suite == choice.crypto.suite), None)
+            if ours is None:
+                raise NotAcceptable("the answer has an SRTP suite that was not offered")
+            keys, self._crypto_tag = SrtpKeys(ours.suite, ours.key, choice.crypto.key), ours.tag
+        if self._offered_hold:
+            # Many peers answer a hold with "inactive", which then says nothing about their own wishes.
+            remote_held = self.agreement is not None and self.agreement.remote_held and not _receives(choice)
+        else:
+            remote_held = not _receives(choice)
+        # Some peers send with their answer's payload types, although ours are the ones that count.
+        return self._agree(choice, choice.formats | self._offered, keys, self._offered_hold, remote_held)
+
+    def answer(self, offer: SessionDescription, choice: Choice, *, held: bool) -> tuple[bytes, Agreement]:
+        section, theirs = choice.section, choice.crypto
+        self._place, self._protocol = choice.place, section.protocol
+        self._declined = [
+            MediaSection(other.kind, 0, other.protocol, other.formats[:1] or ["0"])
+            for other in offer.media
+            if other is not section
+        ]
+        self._types |= {t: choice.formats.get(t) for t in map(number, section.formats) if t and t < 128}
+        formats = {choice.payload_type: choice.formats[choice.payload_type]}
+        if (events := events_for(formats[choice.payload_type], choice.formats)) is not None:
+            formats[events] = choice.formats[events]
+        cryptos, keys = [], None
+        if theirs is not None:
+            cryptos, self._crypto_tag = [self._crypto(theirs.tag, theirs.suite)], theirs.tag
+            keys = SrtpKeys(theirs.suite, cryptos[0].key, theirs.key)
+        agreement = self._agree(choice, choice.formats, keys, held, not _receives(choice))
+        direction = _DIRECTIONS.get((agreement.plan.send, agreement.plan.receive), "inactive")
+        return self._describe(formats, cryptos, agreement.plan.rtcp_mux, direction), agreement
+
+    def _agree(
+        self,
+        choice: Choice,
+        incoming: dict[int, Format],
+        keys: SrtpKeys | None,
+        held: bool,
+        remote_held: bool,
+    ) -> Agreement:
+        section, codec = choice.section, choice.formats[choice.payload_type]
+        events = events_for(codec, choice.formats)
+        remote = (choice.host or "", section.port)
+        plan = StreamPlan(
+            remote=remote,
+            codec=codec.name,
+            payload_type=choice.payload_type,
+            remote_rtcp=_rtcp_address(section, remote[0]),
+            rtcp_mux=section.first("rtcp-mux") is not None,
+            send=_receives(choice),
+            receive=section.direction in _SENDS and not held,
+            send_fmtp=section.by_format("fmtp").get(str(choice.payload_type), ""),
+            ptime=min(_milliseconds(section, "ptime") or 20, _milliseconds(section, "maxptime") or 60),
+            receive_types={t: format.name for t, format in incoming.items() if format.name != EVENTS},
+            dtmf_send=None if events is None else (events, choice.formats[events].clock_rate),
+            dtmf_receive={t: format.clock_rate for t, format in incoming.items() if format.name == EVENTS},
+            srtp=keys,
+            on_hold=held or remote_held,
+        )
+        self.agreement = Agreement(plan, remote_held)
+        return self.agreement
+
+    def _crypto(self, tag: str, suite: str) -> Crypto:
+        if suite not in self._keys:
+            self._keys[suite] = os.urandom(SUITES[suite])
+        return Crypto(tag, suite, self._keys[suite])
+
+    def _describe(
+        self, formats: dict[int, Format], cryptos: list[Crypto], mux: bool, direction: str
+    ) -> bytes:
+        host, port = self.local
+        attributes = describe_formats(formats) + [("crypto", str(crypto)) for crypto in cryptos]
+        attributes += [("rtcp-mux", "")] if mux else []
+        audio = MediaSection(
+            "audio", port, self._protocol, list(map(str, formats)), None, attributes, direction
+        )
+        media = [*self._declined[: self._place], audio, *self._declined[self._place :]]
+        # Section 8: the origin stays as it was, but for a version that rises with each change.
+        if self._last is None or (self._last.address, self._last.media) != (host, media):
+            self._version += 1
+            self._origin_host = self._origin_host or host
+            origin = f"- {self._session_id} {self._version} {network_address(self._origin_host)}"
+            self._last = SessionDescription(origin, host, media)
+        return self._last.encode()
+
+
+def _receives(choice: Choice) -> bool:
+    """Section 8.4: an address of zeroes is RFC 2543's way to hold."""
+    return choice.section.direction in _RECEIVES and choice.host not in _NOWHERE
+
+
+def _milliseconds(section: MediaSection, name: str) -> int | None:
+    value = section.first(name)
+    return None if value is None else number(value.partition(".")[0])
+
+
+def _rtcp_address(section: MediaSection, host: str) -> HostPort | None:
+    """RFC 3605."""
+    words = (section.first("rtcp") or "").split()
+    port = number(words[0]) if words else None
+    if not port or port > 65535:
+        return None
+    stated = ip_literal(words[3][:64]) if len(words) == 4 else None
+    return host if stated in (None, *_NOWHERE) else str(stated), port

@@ -1,0 +1,102 @@
+"""Session timers (RFC 4028), which end a call whose other side has vanished."""
+
+from typing import TYPE_CHECKING
+
+from ...sip.server_transaction import Incoming
+from ...sip.timers import Timer
+from ...wire.grammar import split_value
+from ...wire.message import Message, Request, Response
+
+if TYPE_CHECKING:
+    from .session import Session
+
+MIN_SECONDS = 90
+# A peer that breaks the minimum is obeyed, or it would hang up on us. But not into a flood.
+_SHORTEST_OBEYED = 4
+
+
+def refuse_short_interval(incoming: Incoming) -> bool:
+    """Section 9. True if the request has been answered."""
+    request = incoming.request
+    asked = request.number("session-expires")
+    if asked is None or asked >= MIN_SECONDS or not _supports_timers(request):
+        return False
+    incoming.reply(422, headers=[("Min-SE", str(MIN_SECONDS))])
+    return True
+
+
+class SessionTimer:
+    __slots__ = ("_expiry", "_interval", "_least", "_refresh", "_session", "_we_refresh")
+
+    def __init__(self, session: "Session") -> None:
+        self._session = session
+        self._interval = 0  # as agreed
+        self._least = 0
+        self._we_refresh = False
+        self._refresh, self._expiry = Timer(session.core.reactor), Timer(session.core.reactor)
+
+    def ask(self, request: Request) -> None:
+        """Sections 7.1 and 7.4."""
+        if self._interval:
+            refresher = "uac" if self._we_refresh else "uas"
+            request.add("Session-Expires", f"{max(self._interval, self._least)};refresher={refresher}")
+        elif wanted := max(self._session.line.settings.session_expires, self._least):
+            request.add("Session-Expires", str(wanted))
+        if self._least:
+            request.add("Min-SE", str(self._least))
+
+    def raise_minimum(self, response: Response) -> bool:
+        """Section 7.3: true if `response` is a 422 that asking again can satisfy."""
+        least = response.number("min-se") or 0
+        if response.status != 422 or least <= self._least:
+            return False
+        self._least = least
+        return True
+
+    def granted(self, response: Response) -> None:
+        """Section 7.2, for a 2xx to our INVITE or UPDATE."""
+        self._start(response.number("session-expires") or 0, _refresher(response) != "uas")
+
+    def grant(self, request: Request, response: Response) -> None:
+        """Section 9, for our 2xx to an INVITE or UPDATE."""
+        supported = _supports_timers(request)
+        interval = request.number("session-expires") or 0
+        self._least = max(self._least, request.number("min-se") or 0)
+        refresher = (_refresher(request) or "uac") if supported and interval else "uas"
+        if not interval and supported and (wanted := self._session.line.settings.session_expires):
+            interval = max(wanted, self._least)
+        if interval:
+            response.add("Session-Expires", f"{interval};refresher={refresher}")
+            if supported:
+                response.add("Require", "timer")
+        self._start(interval, refresher == "uas")
+
+    def _start(self, interval: int, we_refresh: bool) -> None:
+        self.stop()
+        self._interval, self._we_refresh = interval and max(interval, _SHORTEST_OBEYED), we_refresh
+        if self._interval:
+            # Section 10.
+            self._expiry.start(self._interval - min(32, self._interval / 3), self._expired)
+            if we_refresh:
+                self._refresh.start(self._interval / 2, self._send_refresh)
+
+    def _send_refresh(self) -> None:
+        # If this one is refused, there is time for another. A 2xx starts both timers afresh.
+        self._refresh.start(max(self._interval / 8, 2), self._send_refresh)
+        self._session.changes.refresh()
+
+    def _expired(self) -> None:
+        self._session.drop("network", 408, "Session timer expired: the call was not refreshed")
+
+    def stop(self) -> None:
+        self._refresh.stop()
+        self._expiry.stop()
+
+
+def _supports_timers(request: Request) -> bool:
+    return "timer" in request.tokens("supported") or "timer" in request.tokens("require")
+
+
+def _refresher(message: Message) -> str | None:
+    stated = (split_value(message.get("session-expires") or "")[1].get("refresher") or "").lower()
+    return stated if stated in ("uac", "uas") else None

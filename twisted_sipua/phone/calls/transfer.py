@@ -1,0 +1,195 @@
+"""Asking for a transfer, and carrying one out (RFC 3515, RFC 5589). Its target sees only Replaces."""
+
+import re
+from typing import TYPE_CHECKING
+from urllib.parse import quote
+
+from twisted.internet.defer import CancelledError, Deferred
+
+from ...identity.names import is_anonymous
+from ...sip.dialog import Dialog
+from ...sip.server_transaction import Incoming
+from ...sip.timers import Timer
+from ...wire.grammar import printable, split_value
+from ...wire.headers import Address
+from ...wire.status import phrase
+from ...wire.uri import Uri
+from ..errors import PhoneError
+from ..events import CallTransfer
+from ..waiting import Waiters, sleep
+
+if TYPE_CHECKING:
+    from .session import Session
+
+OUTCOME_SECONDS = 200  # a little over the usual time that a phone rings for
+# After a transfer the old call is the transferor's to end, but not all of them do.
+GRACE_SECONDS = 4.0
+_STATUS_LINE = re.compile(rb"\s{0,9}SIP/2\.0 +([1-6][0-9][0-9])", re.IGNORECASE)
+
+
+def replacing(other: "Session") -> str:
+    """A Refer-To URI for the far end of `other`, that asks it to swap that call for the new one."""
+    dialog = other.dialog
+    assert dialog is not None
+    known_as = Address.parse(dialog.remote).uri
+    # Behind a proxy a Contact is often private, and the AOR is what others can reach.
+    is_proxied = dialog.route_set or other.line.registration.is_server(dialog.flow.hop.host)
+    uri = known_as if is_proxied and known_as.is_sip and not is_anonymous(known_as) else dialog.remote_target
+    call_id, ours, theirs = dialog.id
+    replaces = quote(f"{call_id};to-tag={theirs or 0};from-tag={ours}", safe="", errors="surrogateescape")
+    return f"{uri.without_headers()}?Replaces={replaces}"
+
+
+class Transfers:
+    def __init__(self, session: "Session") -> None:
+        self._session = session
+        self._outcome: Waiters[int] = Waiters(session.core.hub)
+        self._is_asking = self._is_following = False
+        self._refers: set[str] = set()  # the CSeq numbers of those that are over
+        self._status = 0
+
+    # As the transferor
+
+    def ask(self, refer_to: str) -> Deferred[int]:
+        if self._is_asking:
+            raise PhoneError("wrong_state", "a transfer of this call is under way already")
+        self._is_asking, self._status = True, 0
+        outcome = self._outcome.wait()
+        self._session.tasks.start(self._ask(refer_to))
+        return outcome
+
+    async def _ask(self, refer_to: str) -> None:
+        session = self._session
+        patience = Timer(session.core.reactor)
+        headers = [("Refer-To", f"<{refer_to}>")]
+        if not session.anonymous:
+            headers.append(("Referred-By", f"<{session.line.aor}>"))
+        over = self._outcome.wait()
+        try:
+            exchange = None
+
+            async def refer() -> int:
+                nonlocal exchange
+                exchange = session.exchange("REFER", headers, prepare=session.add_contact)
+                return (await exchange.run()).status
+
+            status = await session.changes.in_turn(refer)
+            if status >= 300:
+                self._progress(status)
+            patience.start(OUTCOME_SECONDS, self._progress, 408)
+            await over
+            if exchange is not None:
+                self._refers.add(str(exchange.request.cseq.number))
+        except (CancelledError, PhoneError):
+            over.addErrback(lambda _: None)
+            self._is_asking = False
+            if self._outcome:
+                self._outcome.wake_all(session.ended_error())
+        finally:
+            patience.stop()
+
+    def notified(self, incoming: Incoming) -> None:
+        request = incoming.request
+        event, params = split_value(request.get("event") or "")
+        if event != "refer":
+            incoming.reply(489)
+            return
+        if not (self._is_asking or self._status):
+            incoming.reply(481)
+            return
+        incoming.reply(200)
+        if params.get("id") in self._refers:
+            return
+        line = _STATUS_LINE.match(request.body)
+        status = int(line[1]) if line else 100
+        is_last = split_value(request.get("subscription-state") or "")[0] == "terminated"
+        self._progress(status)
+        if is_last and status < 200:
+            self._progress(487)  # we shall never learn the outcome, so the call stays with its user
+
+    def _progress(self, status: int) -> None:
+        session = self._session
+        if not self._is_asking or status == self._status:
+            return
+        with session.core.hub:
+            self._status = status
+            session.emit(CallTransfer, status)
+            if status >= 200:
+                self._is_asking = False
+                self._outcome.wake_all(status)
+            if 200 <= status < 300:
+                session.drop("local", 200, "Transferred")
+
+    # As the transferee
+
+    def refer_received(self, incoming: Incoming, dialog: Dialog) -> None:
+        from ..call import place_call  # a call can make a call
+
+        session, request = self._session, incoming.request
+        targets = request.addresses("refer-to")
+        if not session.line.settings.allow_transfer:
+            incoming.reply(603, why="this account takes no transfers")
+        elif len(targets) != 1:
+            incoming.reply(400, why="a REFER needs exactly one Refer-To")
+        elif self._is_following:
+            incoming.reply(491)
+        elif problem := _cannot_follow(targets[0].uri):
+            incoming.reply(403, why=problem)
+        else:
+            uri = targets[0].uri
+            headers = [("Referred-By", printable(value)) for value in request.lines("referred-by")[:1]]
+            if "replaces" in uri.headers:
+                headers += [("Replaces", printable(uri.headers["replaces"])), ("Require", "replaces")]
+            incoming.reply(202, headers=[("Contact", session.contact(incoming.flow))])
+            self._is_following = True
+            new = place_call(
+                session.line, _without_method(uri), headers, session.anonymous, replacing=session
+            )
+            session.core.tasks.start(self._report_on(new._session, dialog, request.cseq.number))
+
+    async def _report_on(self, new: "Session", dialog: Dialog, refer: int) -> None:
+        """RFC 3515 section 2.4.4. The subscription goes on even if the old call ends."""
+        session, status, is_wanted = self._session, 100, True
+        while True:
+            session.emit(CallTransfer, status)
+            if status >= 200:
+                self._is_following = False
+            is_wanted = is_wanted and await self._notify(dialog, refer, status)
+            if status >= 200:
+                break
+            while _status_of(new) == status:
+                await new.progress.wait()
+            status = _status_of(new)
+        if status < 300 and session.end is None:
+            session.tasks.start(self._hang_up_soon())
+
+    async def _notify(self, dialog: Dialog, refer: int, status: int) -> bool:
+        session = self._session
+        state = f"active;expires={OUTCOME_SECONDS}" if status < 200 else "terminated;reason=noresource"
+        headers = [("Event", f"refer;id={refer}"), ("Subscription-State", state)]
+        body = ("message/sipfrag;version=2.0", f"SIP/2.0 {status} {phrase(status)}\r\n".encode())
+        return (await session.exchange("NOTIFY", headers, body, dialog, session.add_contact).run()).succeeded
+
+    async def _hang_up_soon(self) -> None:
+        await sleep(self._session.core.reactor, GRACE_SECONDS)
+        self._session.drop("remote", 200, "Transferred")
+
+
+def _cannot_follow(uri: Uri) -> str | None:
+    if uri.scheme not in ("sip", "sips", "tel"):
+        return "only sip:, sips: and tel: addresses can be called"
+    if (uri.params.get("method") or "INVITE").upper() != "INVITE":
+        return "a REFER can ask only for an INVITE"
+    return None
+
+
+def _without_method(uri: Uri) -> Uri:
+    return Uri.parse(re.sub(r"(?i);method=INVITE", "", uri.without_headers().text))
+
+
+def _status_of(call: "Session") -> int:
+    if call.was_answered:
+        return 200
+    if call.end is not None:
+        return call.end.status
+    return 180 if call.state == "ringing" else 100

@@ -1,0 +1,91 @@
+"""What the accounts and calls of one phone share."""
+
+import time
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ..identity.verifier import Verifier
+from ..media.clips import ClipCache
+from ..media.engine import MediaEngine
+from ..media.recorder import Recorders
+from ..media.sources import parse_source
+from ..sip.dialog import Dialog, DialogId
+from ..sip.stack import Stack
+from ..sip.timers import Reactor
+from .directory import Directory
+from .dispatch import Dispatcher
+from .events import EventHub
+from .keepalive import KeepAlives
+from .settings import IdentitySettings, MediaSettings, SipSettings
+from .waiting import Pacer, Tasks, Waiters
+
+if TYPE_CHECKING:
+    from ..media.device import SoundCard
+    from .call import Call
+    from .calls.session import Session
+    from .subscription import Subscription
+
+REGISTRATIONS_IN_10_MS = 5
+
+
+class Core:
+    def __init__(
+        self, reactor: Reactor, sip: SipSettings, media: MediaSettings, identity: IdentitySettings
+    ) -> None:
+        self.reactor = reactor
+        self.sip, self.media, self.identity = sip, media, identity
+        self.default_source = parse_source(media.source)
+        self.stopping = False
+        self.hub = EventHub(time.time)
+        dispatcher = Dispatcher(self)
+        self.stack = Stack(reactor, dispatcher.request_received, dispatcher.ack_received, sip.nameservers)
+        self.engine = MediaEngine(reactor, media.port_range(), rtp_timeout=media.rtp_timeout)
+        self.clips = ClipCache(reactor)
+        self.recorders = Recorders(reactor)
+        self.keep_alives = KeepAlives(self.stack)
+        self.registration_pacer = Pacer(reactor, REGISTRATIONS_IN_10_MS)
+        # Work that a stopping phone should let finish, such as a BYE, and work that it need not.
+        self.farewells = Tasks()
+        self.tasks = Tasks()
+        self.directory = Directory()
+        self.calls: dict[str, Call] = {}
+        self.dialogs: dict[DialogId, tuple[Session, Dialog]] = {}
+        self.subscriptions: dict[tuple[str, str], Subscription] = {}  # by Call-ID and our tag
+        self.invitations: set[tuple[object, ...]] = set()  # to detect a request that arrives by two paths
+        self.unclaimed: dict[str, Call] = {}  # incoming calls that `next_call` has not handed out
+        self.call_waiters: Waiters[Call] = Waiters(self.hub)
+        self.ring_tones: dict[Session, str] = {}
+
+    @cached_property
+    def verifier(self) -> Verifier:
+        """Raises ValueError for a bad roots file."""
+        settings = self.identity
+        return Verifier(
+            self.reactor,
+            ca_file=Path(settings.ca_file) if settings.ca_file else None,
+            shaken_ca_file=Path(settings.shaken_ca_file) if settings.shaken_ca_file else None,
+            fetch_allow=settings.fetch_allow,
+            timeout=settings.timeout,
+            schemes=settings.schemes,
+            resolve=lambda host: self.stack.locator.addresses(host),
+        )
+
+    @cached_property
+    def card(self) -> "SoundCard":
+        from ..media.device import SoundCard
+
+        return SoundCard(self.reactor, self.media.input_device, self.media.output_device)
+
+    async def close(self) -> None:
+        self.engine.close()
+        self.registration_pacer.close()
+        self.tasks.cancel()
+        self.farewells.cancel()
+        if "verifier" in vars(self):
+            self.verifier.close()
+        await self.stack.close()
+        await self.recorders.close()
+        await self.clips.close()
+        if "card" in vars(self):
+            await self.card.close()

@@ -1,0 +1,97 @@
+"""The one way in: each request goes to its call, its watch or its account, or is refused."""
+
+from collections.abc import Coroutine
+from typing import TYPE_CHECKING, Any
+
+from ..sip.dialog import dialog_id_of
+from ..sip.flow import Flow
+from ..sip.server_transaction import Incoming
+from ..wire.grammar import ParseError
+from ..wire.message import Request
+from ..wire.sdp import CONTENT_TYPE as SDP
+from .calls.invitation import consider_invitation
+from .capabilities import advertise, refuse_unsupported
+from .messages import receive_message
+from .subscription import receive_unsolicited
+
+if TYPE_CHECKING:
+    from .core import Core
+
+
+class Dispatcher:
+    def __init__(self, core: "Core") -> None:
+        self._core = core
+
+    def ack_received(self, ack: Request, flow: Flow) -> None:
+        if entry := self._core.dialogs.get(dialog_id_of(ack)):
+            with self._core.hub:
+                entry[0].ack_received(ack)
+
+    def request_received(self, incoming: Incoming) -> None:
+        if refuse_unsupported(incoming):
+            return
+        with self._core.hub:
+            if incoming.request.to.tag is None:
+                self._outside_dialog(incoming)
+            else:
+                self._inside_dialog(incoming)
+
+    def _inside_dialog(self, incoming: Incoming) -> None:
+        core, request = self._core, incoming.request
+        dialog_id = dialog_id_of(request)
+        if entry := core.dialogs.get(dialog_id):
+            session, dialog = entry
+            if not dialog.admit(incoming):
+                incoming.reply(500, why="the CSeq is out of order")
+            elif request.method == "OPTIONS":
+                _describe_ourselves(incoming)
+            elif request.method == "MESSAGE":
+                self._serve(incoming, receive_message(session.line, incoming))
+            else:
+                session.request_received(incoming, dialog)
+        elif request.method == "NOTIFY" and (subscription := core.subscriptions.get(dialog_id[:2])):
+            subscription.notified(incoming)
+        else:
+            incoming.reply(481)
+
+    def _outside_dialog(self, incoming: Incoming) -> None:
+        request = incoming.request
+        method = request.method
+        if method in ("BYE", "UPDATE", "PRACK", "INFO"):
+            incoming.reply(481)
+            return
+        line = self._core.directory.find(request, incoming.flow)
+        if self._core.stopping:
+            incoming.reply(503, headers=[("Retry-After", "10")], why="the phone is stopping")
+        elif method == "OPTIONS" and (line is not None or request.uri.user is None):
+            _describe_ourselves(incoming)
+        elif line is None:
+            incoming.reply(404)
+        elif method == "INVITE":
+            self._serve(incoming, consider_invitation(line, incoming))
+        elif method == "MESSAGE":
+            self._serve(incoming, receive_message(line, incoming))
+        elif method == "NOTIFY":
+            self._serve(incoming, receive_unsolicited(line, incoming))
+        else:
+            incoming.reply(403, why="a REFER is followed only inside a call")
+
+    def _serve(self, incoming: Incoming, work: Coroutine[Any, Any, None]) -> None:
+        self._core.tasks.start(_always_answering(incoming, work))
+
+
+async def _always_answering(incoming: Incoming, work: Coroutine[Any, Any, None]) -> None:
+    try:
+        await work
+    except ParseError as error:
+        incoming.reply(error.status, why=str(error))
+    except Exception:
+        incoming.reply(500)
+        raise
+
+
+def _describe_ourselves(incoming: Incoming) -> None:
+    response = incoming.response(200)
+    advertise(response)
+    response.add("Accept", f"{SDP}, multipart/mixed, text/plain")
+    incoming.send(response)

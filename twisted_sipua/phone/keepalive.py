@@ -1,0 +1,186 @@
+"""Keeps registered flows open, and notices when one has died or moved (RFC 5626 section 4.4)."""
+
+import os
+import random
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+from ..media import stun
+from ..sip.client_transaction import LocalResponse
+from ..sip.delivery import Delivery
+from ..sip.flow import Flow, HostPort
+from ..sip.hop import Unreachable
+from ..sip.stack import Stack
+from ..sip.timers import Retransmitter, Timer
+from ..wire.framing import KeepAlive
+from ..wire.message import Response
+from .binding import seen_from_outside
+
+if TYPE_CHECKING:
+    from .line import Line
+    from .registration import Registration
+
+PONG_SECONDS = 10.0
+
+
+class KeepAlives:
+    """Accounts that share a flow share its keep-alives."""
+
+    def __init__(self, stack: Stack) -> None:
+        self._stack = stack
+        self._by_flow: dict[Flow, _Keeper] = {}
+        self._by_member: dict[Registration, _Keeper] = {}
+
+    def join(self, registration: "Registration", line: "Line") -> None:
+        flow = registration.flow
+        assert flow is not None
+        if not flow.is_open:
+            registration.flow_failed()
+            return
+        keeper = self._by_flow.get(flow)
+        if keeper is None or self._by_member.get(registration) is not keeper:
+            self.leave(registration)
+        if keeper is None:
+            keeper = self._by_flow[flow] = _Keeper(self._stack, flow, self._failed)
+        self._by_member[registration] = keeper
+        keeper.add(registration, line)
+
+    def leave(self, registration: "Registration") -> None:
+        keeper = self._by_member.pop(registration, None)
+        if keeper is not None:
+            del keeper.members[registration]
+            if not keeper.members:
+                del self._by_flow[keeper.flow]
+                keeper.close()
+
+    def _failed(self, keeper: "_Keeper") -> None:
+        for registration in list(keeper.members):
+            self.leave(registration)
+            registration.flow_failed()
+
+
+class _Keeper:
+    def __init__(self, stack: Stack, flow: Flow, on_failure: Callable[["_Keeper"], None]) -> None:
+        self.flow = flow
+        self.members: dict[Registration, Line] = {}
+        self._stack, self._on_failure = stack, on_failure
+        self._interval = 0.0
+        self._next, self._deadline = Timer(stack.reactor), Timer(stack.reactor)
+        self._repeating: Retransmitter | None = None
+        self._local: HostPort | None = None
+        self._public: HostPort | None = None
+        self._outbound = False
+        self._probe = ""  # the kind under way
+        self._answered: set[str] = set()
+        self._ignored: set[str] = set()
+        self._stun_transaction = b""
+        flow.watch(self._fail)
+        stack.keep_alive_listeners[flow] = self._received
+
+    def add(self, registration: "Registration", line: "Line") -> None:
+        self.members[registration] = line
+        if self._local is not None and (self._local, self._public) != (
+            registration.local,
+            registration.public,
+        ):
+            # One account's refresh found the change first.
+            for other in self.members:
+                if (other.local, other.public) != (registration.local, registration.public):
+                    other.flow_failed()
+        self._local, self._public = registration.local, registration.public
+        self._outbound = registration.binding.outbound
+        wishes = [line.settings.keepalive, registration.binding.flow_timer or 0, self._interval]
+        interval = min((seconds for seconds in wishes if seconds), default=0)
+        if interval != self._interval:
+            self._interval = interval
+            self._wait()
+
+    def close(self) -> None:
+        self._end_probe()
+        self._next.stop()
+        self.flow.unwatch(self._fail)
+        del self._stack.keep_alive_listeners[self.flow]
+
+    def _wait(self) -> None:
+        self._next.start(self._interval * random.uniform(0.8, 1), self._tick)
+
+    def _tick(self) -> None:
+        self._wait()
+        try:
+            has_moved = self.flow.local != self._local
+        except Unreachable:
+            has_moved = True
+        if has_moved:
+            self._fail()
+        elif self._probe:
+            self._send(KeepAlive.PING.value)
+        elif self.flow.reliable:
+            self._begin("ping")
+            self._send(KeepAlive.PING.value)
+        elif self._outbound and "stun" not in self._ignored:
+            self._send_stun()
+        elif self._public is not None and "options" not in self._ignored:
+            self._send_options()
+        else:
+            self._send(KeepAlive.PING.value)
+
+    def _send(self, data: bytes) -> None:
+        with suppress(Unreachable):
+            self.flow.send(data)
+
+    def _send_stun(self) -> None:
+        self._begin("stun")
+        self._stun_transaction = os.urandom(12)
+        request = stun.binding_request(self._stun_transaction)
+        self._repeating = Retransmitter(self._stack.reactor, lambda: self._send(request), self._no_answer)
+        self._send(request)
+
+    def _send_options(self) -> None:
+        """Any answer shows our public address, so a challenge needs no reply."""
+        self._begin("options")
+        line = next(iter(self.members.values()))
+        request, path = line.request("OPTIONS", line.registrar, line.conversation(line.registrar))
+        path.prefer, path.insist, path.tcp_if_large = self.flow, True, False
+        Delivery(self._stack, request, path, self._options_answered).start()
+
+    def _options_answered(self, response: Response) -> None:
+        if self._probe == "options" and not isinstance(response, LocalResponse) and self._local is not None:
+            self._compare(seen_from_outside(response, self._local) or self._local)
+
+    def _received(self, data: bytes) -> None:
+        if self.flow.reliable:
+            self._answered.add("ping")
+            self._end_probe()
+        elif self._probe == "stun" and (seen := stun.mapped_address(data, self._stun_transaction)):
+            self._compare(seen)
+
+    def _compare(self, seen: HostPort) -> None:
+        self._answered.add(self._probe)
+        self._end_probe()
+        if seen != (self._public or self._local):
+            self._fail()
+
+    def _begin(self, probe: str) -> None:
+        self._probe = probe
+        self._deadline.start(PONG_SECONDS, self._no_answer)
+
+    def _end_probe(self) -> None:
+        self._probe = ""
+        self._deadline.stop()
+        if self._repeating is not None:
+            self._repeating.stop()
+            self._repeating = None
+
+    def _no_answer(self) -> None:
+        """Silence means a dead flow only from a server that has answered before, or has promised to."""
+        probe = self._probe
+        self._end_probe()
+        if probe in self._answered or (probe == "ping" and self._outbound):
+            self.flow.abort()
+            self._fail()
+        else:
+            self._ignored.add(probe)
+
+    def _fail(self) -> None:
+        self._on_failure(self)

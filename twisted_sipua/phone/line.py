@@ -1,0 +1,172 @@
+"""An account's identity and route. Every request outside a dialog is built here."""
+
+import socket
+import uuid
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from functools import cache
+from os import urandom
+from pathlib import Path as FilePath
+from typing import TYPE_CHECKING
+
+from ..sip.delivery import Path
+from ..sip.digest import Credentials
+from ..sip.flow import Flow, HostPort
+from ..sip.identifiers import new_call_id, new_tag
+from ..sip.routing import apply_route, loose_route_to
+from ..wire.headers import Address
+from ..wire.message import Request
+from ..wire.uri import Uri, escape_user, format_host_port
+from .capabilities import USER_AGENT
+from .events import AccountChanged
+from .registration import Registration
+from .settings import AccountSettings
+from .snapshots import AccountInfo
+from .trust import TrustedHops
+
+if TYPE_CHECKING:
+    from .calls.session import Session
+    from .core import Core
+    from .subscription import Subscription
+
+
+class Conversation:
+    """What stays the same, and what counts up, while a request is retried or redirected."""
+
+    __slots__ = ("call_id", "cseq", "sender", "tag", "to")
+
+    def __init__(self, sender: str, to: Uri) -> None:
+        self.call_id = new_call_id()
+        self.tag = new_tag()
+        self.sender = f"{sender};tag={self.tag}"
+        self.to = f"<{to}>"
+        self.cseq = 0
+
+    def next_cseq(self) -> int:
+        self.cseq += 1
+        return self.cseq
+
+
+class Line:
+    def __init__(self, core: "Core", settings: AccountSettings, password: str | None) -> None:
+        self.core = core
+        self.settings = settings
+        self.id = settings.aor.strip()
+        written = Uri.parse(self.id)
+        self.user = written.user or ""
+        self.aor = Uri.build(self.user, written.host, written.port, scheme=written.scheme)
+        self.proxy = Uri.parse(settings.proxy.strip()) if settings.proxy else None
+        self.registrar = _server(Uri.parse(settings.registrar.strip()) if settings.registrar else written)
+        self.credentials = (
+            None if password is None else Credentials(settings.auth_user or self.user, password)
+        )
+        # RFC 5626 section 4.1: the same after a restart, and different for another phone on this machine.
+        seed = " ".join([_machine(), self.id, *map(str, core.stack.transports.listening)])
+        self.instance = uuid.uuid5(uuid.NAMESPACE_URL, seed)
+        # In our Contact, to tell apart accounts that share a user name.
+        self.token = self.instance.hex[-10:]
+        self.registration = Registration(self)
+        self.trusted_hops = TrustedHops(self)
+        self.sessions: dict[Session, None] = {}
+        self.subscriptions: dict[tuple[str, str], Subscription] = {}  # by URI and kind
+        self.removed = False
+        self.warned_of_bare_keys = False
+
+    def info(self) -> AccountInfo:
+        registration = self.registration
+        return AccountInfo(
+            self.id,
+            registration.state,
+            registration.binding.expires or None,
+            registration.binding.id_coexist,
+            registration.binding.shown_route(),
+            registration.error,
+        )
+
+    def changed(self) -> None:
+        if not self.removed:
+            self.core.hub.emit(AccountChanged, self.info())
+
+    def reconnected(self, old: Flow | None, new: Flow) -> None:
+        """We are registered anew, perhaps at another address, and servers may have forgotten us."""
+        for session in list(self.sessions):
+            session.flow_replaced(old, new)
+        for subscription in list(self.subscriptions.values()):
+            subscription.restore()
+
+    @property
+    def domain_vouches(self) -> bool:
+        return self.settings.trust_pai or self.registration.binding.id_coexist
+
+    def conversation(self, to: Uri, *, anonymous: bool = False) -> Conversation:
+        if anonymous:
+            # Section 6 of the id-coexist draft.
+            uri = f"{self.aor.scheme}:{urandom(6).hex()}@anonymous.invalid;user=anonymous"
+            return Conversation(f'"Anonymous" <{uri}>', to)
+        return Conversation(str(Address(self.aor, self.settings.display_name)), to)
+
+    def request(self, method: str, target: Uri, conversation: Conversation) -> tuple[Request, Path]:
+        """RFC 3261 section 8.1.1, with the Service-Route after the proxy (RFC 3608 section 6.1)."""
+        request = Request(method, target)
+        request.fields["max-forwards"] = ["70"]
+        route = [loose_route_to(self.proxy)] if self.proxy else []
+        if method != "REGISTER":
+            route += self.registration.binding.service_route
+        next_hop = apply_route(request, route)
+        if not route and self._is_at_home(target):
+            next_hop = self.registrar
+        request.fields |= {
+            "from": [conversation.sender],
+            "to": [conversation.to],
+            "call-id": [conversation.call_id],
+            "cseq": [f"{conversation.next_cseq()} {method}"],
+            "user-agent": [USER_AGENT],
+        }
+        secure = "sips" in (self.aor.scheme, target.scheme)
+        return request, Path(next_hop, self.registration.flow, secure=secure, domain=self.aor.host)
+
+    def _is_at_home(self, target: Uri) -> bool:
+        if not target.is_sip:
+            return True
+        return (target.host, target.port) == (self.aor.host, self.aor.port) and not (
+            {"transport", "maddr"} & target.params.keys()
+        )
+
+    def contact_uri(self, address: HostPort, flow: Flow, *, sips: bool, anonymous: bool = False) -> str:
+        transport = flow.hop.transport
+        sips = sips and transport == "tls"
+        user, line = ("anonymous", "") if anonymous else (escape_user(self.user), f";line={self.token}")
+        params = "" if sips or transport == "udp" else f";transport={transport}"
+        return f"{'sips' if sips else 'sip'}:{user}@{format_host_port(*address)}{params}{line}"
+
+    def contact(self, flow: Flow, *, sips: bool, anonymous: bool = False) -> str:
+        """Our Contact in a dialog. On the registration's flow it is the address that the server sees."""
+        registration = self.registration
+        if flow != registration.flow:
+            return f"<{self.contact_uri(flow.listening, flow, sips=sips, anonymous=anonymous)}>"
+        uri = self.contact_uri(registration.public or flow.local, flow, sips=sips, anonymous=anonymous)
+        return f"<{uri};ob>" if registration.binding.outbound else f"<{uri}>"
+
+    def credentials_for(self, *, chosen_by_peer: bool) -> Callable[[Flow], Awaitable[Credentials | None]]:
+        """A digest lets its reader guess at the password, so a stranger cannot make us send one elsewhere."""
+        return self._credentials_if_trusted if chosen_by_peer else self._credentials
+
+    async def _credentials(self, flow: Flow) -> Credentials | None:
+        return self.credentials
+
+    async def _credentials_if_trusted(self, flow: Flow) -> Credentials | None:
+        if self.credentials is None or await self.trusted_hops.include(flow, or_domain=True):
+            return self.credentials
+        return None
+
+
+def _server(uri: Uri) -> Uri:
+    kept = {name: uri.params[name] for name in ("transport", "maddr") if name in uri.params}
+    return Uri.build(None, uri.host, uri.port, kept, uri.scheme)
+
+
+@cache
+def _machine() -> str:
+    with suppress(OSError):
+        return FilePath("/etc/machine-id").read_text(errors="replace") + socket.gethostname()
+    return socket.gethostname()

@@ -1,0 +1,65 @@
+"""Text messages (RFC 3428)."""
+
+import codecs
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+from ..sip.exchange import Exchange
+from ..sip.server_transaction import Incoming
+from ..wire.grammar import split_value, unquote
+from ..wire.message import Message
+from ..wire.multipart import find_part
+from ..wire.uri import Uri
+from .errors import PhoneError
+from .events import MessageReceived
+from .screening import screen
+
+if TYPE_CHECKING:
+    from .line import Line
+
+MAX_TEXT_BYTES = 32768
+# Python has "encodings" that are no character sets, and some take more than linear time.
+_CHARSET_FAMILIES = ("utf-", "iso8859", "cp", "koi8", "gb", "big5", "euc", "shift_jis", "iso2022", "mac-")
+
+
+def encoded_text(text: str) -> bytes:
+    body = text.encode("utf-8", "replace")
+    if len(body) > MAX_TEXT_BYTES:
+        raise PhoneError("too_long", f"a message can hold {MAX_TEXT_BYTES} bytes, and this has {len(body)}")
+    return body
+
+
+async def send_message(line: "Line", to: Uri, body: bytes) -> int:
+    await line.registration.settled()
+    conversation = line.conversation(to)
+    request, path = line.request("MESSAGE", to, conversation)
+    request.set_body("text/plain;charset=UTF-8", body)
+    credentials = line.credentials_for(chosen_by_peer=False)
+    response = await Exchange(line.core.stack, request, path, credentials, conversation.next_cseq).run()
+    return response.status
+
+
+async def receive_message(line: "Line", incoming: Incoming) -> None:
+    request = incoming.request
+    is_text = request.content_type.startswith("text/") or not request.content_type
+    part = request if is_text else find_part(request, "text/plain", "text/html")
+    if part is None:
+        incoming.reply(415, headers=[("Accept", "text/plain, text/html, multipart/mixed")])
+    elif caller_id := await screen(line, incoming):
+        incoming.reply(200)
+        content_type = part.content_type if part.content_type.isprintable() else ""
+        line.core.hub.emit(
+            MessageReceived, line.info(), caller_id, content_type or "text/plain", _decoded(part)
+        )
+
+
+def _decoded(part: Message) -> str:
+    charset = unquote(split_value(part.get("content-type") or "")[1].get("charset") or "utf-8")
+    with suppress(LookupError, ValueError):
+        name = codecs.lookup(charset[:40]).name
+        if name.startswith(_CHARSET_FAMILIES) and name != "utf-7":
+            return part.body.decode(name).removeprefix("\ufeff")
+    try:
+        return part.body.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return part.body.decode("cp1252", "replace")

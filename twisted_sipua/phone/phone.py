@@ -1,0 +1,222 @@
+"""The phone: any number of accounts and calls on one reactor."""
+
+from collections.abc import Callable, Iterable, Mapping
+from types import MappingProxyType
+from typing import Any, Self
+
+from twisted.internet.defer import Deferred, fail, gatherResults, succeed
+from twisted.logger import Logger
+
+from ..sip.timers import Reactor, spawn, within
+from ..sip.trace import Packet
+from ..wire.grammar import excerpt
+from ..wire.uri import format_host_port
+from . import startup
+from .account import Account
+from .call import Call
+from .core import Core
+from .errors import PhoneError, media_errors
+from .events import Event
+from .line import Line
+from .settings import AccountSettings, IdentitySettings, MediaSettings, SipSettings, checked
+from .snapshots import Devices
+from .waiting import Waiters, unheeded
+
+FAREWELL_SECONDS = 3.2
+_UNREGISTRATIONS_IN_10_MS = 50
+
+log = Logger(namespace="sipua")
+
+
+class Phone:
+    """`sip`, `media` and `identity` take the keys of the config file's tables of those names."""
+
+    def __init__(
+        self,
+        reactor: Reactor,
+        *,
+        sip: SipSettings | dict[str, Any] | None = None,
+        media: MediaSettings | dict[str, Any] | None = None,
+        identity: IdentitySettings | dict[str, Any] | None = None,
+    ) -> None:
+        self._core = Core(
+            reactor,
+            checked(SipSettings, sip),
+            checked(MediaSettings, media),
+            checked(IdentitySettings, identity),
+        )
+        self._accounts: dict[str, Account] = {}
+        self._started = self._stopped = False
+        self._stop_waiters: Waiters[None] = Waiters(self._core.hub)
+        if self._core.sip.trace:
+            self.trace(_log_packet)
+
+    async def __aenter__(self) -> Self:
+        self.start()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.stop()
+
+    def start(self) -> None:
+        """Open the sockets. Adding an account does this too. A phone that fails to start cannot be used."""
+        if self._core.stopping:
+            raise PhoneError("stopped", "the phone has stopped; make a new one")
+        if not self._started:
+            self._started = True
+            try:
+                startup.start(self._core)
+            except PhoneError:
+                self._core.stopping = self._stopped = True
+                spawn(self._core.close())
+                raise
+
+    def stop(self) -> Deferred[None]:
+        """End the calls, unregister and close everything. It takes 4 s at most, and may be called twice."""
+        if self._stopped:
+            return succeed(None)
+        stopped = self._stop_waiters.wait()
+        if not self._core.stopping:
+            self._core.stopping = True
+            spawn(self._stop())
+        return stopped
+
+    async def _stop(self) -> None:
+        core = self._core
+        core.registration_pacer.per_period = _UNREGISTRATIONS_IN_10_MS
+        try:
+            with core.hub:
+                for call in list(core.calls.values()):
+                    call.hangup(480)
+                leaving = [account._leave() for account in self._accounts.values()]
+                core.call_waiters.wake_all(PhoneError("stopped", "the phone has stopped"))
+            await within(
+                core.reactor, FAREWELL_SECONDS, gatherResults([*leaving, core.farewells.finished()]), []
+            )
+        finally:
+            await core.close()
+            self._stopped = True
+            self._stop_waiters.wake_all(None)
+
+    @property
+    def listening(self) -> list[str]:
+        """The addresses in use, such as `udp:0.0.0.0:5060`."""
+        return [str(address) for address in self._core.stack.transports.listening]
+
+    @property
+    def accounts(self) -> Mapping[str, Account]:
+        """By AOR."""
+        return MappingProxyType(self._accounts)
+
+    @property
+    def calls(self) -> Mapping[str, Call]:
+        """Those that have not ended, by id."""
+        return MappingProxyType(self._core.calls)
+
+    @property
+    def seq(self) -> int:
+        """That of the latest event."""
+        return self._core.hub.seq
+
+    @property
+    def late_ticks(self) -> int:
+        """How often the media clock has run more than 10 ms late."""
+        return self._core.engine.late_ticks
+
+    def add_account(self, aor: str | AccountSettings, **keys: Any) -> Account:
+        """`keys` are those of the config file's `[[account]]`. Registration starts at once."""
+        settings = checked(AccountSettings, aor if isinstance(aor, AccountSettings) else {"aor": aor, **keys})
+        try:
+            password = settings.read_password()
+        except ValueError as error:
+            raise PhoneError("bad_setting", str(error)) from None
+        if settings.aor.strip() in self._accounts:
+            raise PhoneError("account_exists", f"there is an account {settings.aor} already")
+        self.start()
+        line = Line(self._core, settings, password)
+        account = self._accounts[line.id] = Account(line, self._accounts.pop)
+        self._core.directory.add(line)
+        account.register() if settings.register else line.changed()
+        return account
+
+    def register(self, aor: str, **keys: Any) -> Deferred[Account]:
+        """Add an account and wait until it is registered. If that fails, it is removed again."""
+        account = self.add_account(aor, **keys)
+
+        async def register() -> Account:
+            try:
+                if account.info().state != "unregistered":
+                    await account.registered()
+            except Exception:
+                account.remove()
+                raise
+            return account
+
+        return Deferred.fromCoroutine(register())
+
+    def account(self, aor: str | None = None) -> Account:
+        """`aor` may be left out where there is one account."""
+        if aor is None and len(self._accounts) == 1:
+            return next(iter(self._accounts.values()))
+        if aor is None and self._accounts:
+            raise PhoneError("account_needed", f"there are {len(self._accounts)} accounts: name one")
+        if aor is None or aor not in self._accounts:
+            raise PhoneError("no_such_account", f"there is no account {excerpt(aor) if aor else 'yet'}")
+        return self._accounts[aor]
+
+    def call(self, id: str) -> Call:
+        if id not in self._core.calls:
+            raise PhoneError("no_such_call", f"there is no call {excerpt(id)}; it may have ended")
+        return self._core.calls[id]
+
+    def next_call(self) -> Deferred[Call]:
+        """The oldest incoming call that has not ended and that this method has not given yet."""
+        core = self._core
+        if core.unclaimed:
+            return succeed(core.unclaimed.pop(next(iter(core.unclaimed))))
+        return (
+            fail(PhoneError("stopped", "the phone has stopped"))
+            if core.stopping
+            else core.call_waiters.wait()
+        )
+
+    def subscribe(self, listener: Callable[[Event], object]) -> Callable[[], None]:
+        """Hear of every event. Call the result to stop."""
+        return self._core.hub.subscribe(listener)
+
+    def trace(self, observer: Callable[[Packet], object]) -> Callable[[], None]:
+        """See every SIP message, with credentials and keys masked. Call the result to stop."""
+        tracers = self._core.stack.tracers
+        tracers.append(observer)
+        return lambda: tracers.remove(observer) if observer in tracers else None
+
+    def merge(self, calls: Iterable[Call]) -> None:
+        """Join calls in a conference, and take them off hold. It lasts while two of them do."""
+        sessions = [call._active("join a conference") for call in dict.fromkeys(calls)]
+        if len(sessions) < 2 or any(session.core is not self._core for session in sessions):
+            raise PhoneError("bad_calls", "a conference needs at least two different calls of this phone")
+        with self._core.hub:
+            self._core.engine.merge([session.media.stream for session in sessions if session.media.stream])
+            for session in sessions:
+                if session.held:
+                    unheeded(session.changes.set_held(False))
+
+    async def devices(self) -> Devices:
+        card = self._core.card
+        with media_errors():
+            return Devices(await card.devices(), card.input, card.output)
+
+    async def select_devices(self, *, input: str | None = None, output: str | None = None) -> None:
+        """By a name or a unique part of one. None keeps a choice, and "" returns to the system's default."""
+        with media_errors():
+            await self._core.card.select(input, output)
+
+
+def _log_packet(packet: Packet) -> None:
+    log.info(
+        "{way} {transport}:{peer}\n{text}",
+        way="Sent to" if packet.outgoing else "Received from",
+        transport=packet.transport,
+        peer=format_host_port(*packet.remote),
+        text=packet.text,
+    )

@@ -1,0 +1,65 @@
+"""Opens a phone's sockets and files, with errors that name the setting to change."""
+
+import errno
+from contextlib import suppress
+
+from ..media.audio import MediaError
+from ..media.clips import read_clip
+from ..sip.listening import ListenAddress
+from ..sip.transports import Transports
+from .core import Core
+from .errors import PhoneError
+
+DEFAULT_PORT = 5060
+_HINTS = {
+    errno.EADDRINUSE: "; stop the program that has it, or choose another port",
+    errno.EADDRNOTAVAIL: "; this machine has no such address",
+    errno.EACCES: "; choose a port above 1023",
+}
+
+
+def start(core: Core) -> None:
+    sip, transports = core.sip, core.stack.transports
+    try:
+        if sip.ca_file or sip.cert_file:
+            transports.use_tls(sip.ca_file, sip.cert_file, sip.key_file)
+    except ValueError as error:
+        raise PhoneError("bad_setting", f"sip: {error}") from None
+    try:
+        _ = core.verifier
+    except ValueError as error:
+        raise PhoneError("bad_setting", f"identity: {error}") from None
+    try:
+        if core.default_source.path is not None:
+            read_clip(core.default_source.path)
+    except MediaError as error:
+        raise PhoneError(error.reason, f"media.source: {error}") from None
+    if sip.listen is None:
+        _listen_by_default(transports)
+    for text in sip.listen or ():
+        _listen(transports, ListenAddress.parse(text))
+
+
+def _listen_by_default(transports: Transports) -> None:
+    """TCP takes UDP's port number if it can, since peers move a large request to TCP on the same one."""
+    port = DEFAULT_PORT
+    for transport in ("udp", "tcp"):
+        with suppress(OSError):
+            transports.listen(ListenAddress(transport, "0.0.0.0", port))
+            continue
+        port = _listen(transports, ListenAddress(transport, "0.0.0.0", 0)).port
+
+
+def _listen(transports: Transports, address: ListenAddress) -> ListenAddress:
+    if address.port == 0 and address.transport == "tcp":
+        for other in transports.listening:
+            if other.transport == "udp" and other.host == address.host:
+                with suppress(OSError):
+                    return transports.listen(address._replace(port=other.port))
+    try:
+        return transports.listen(address)
+    except OSError as error:
+        hint = _HINTS.get(error.errno or 0, "")
+        raise PhoneError(
+            "cannot_listen", f"sip.listen: cannot listen on {address}: {error.strerror}{hint}"
+        ) from None

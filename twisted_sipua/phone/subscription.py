@@ -1,0 +1,237 @@
+"""One watch: a subscription that refreshes and restores itself (RFC 6665 section 4.1)."""
+
+import random
+from typing import TYPE_CHECKING
+
+from ..sip.client_transaction import LocalResponse
+from ..sip.delivery import Path
+from ..sip.dialog import Dialog
+from ..sip.exchange import Exchange
+from ..sip.flow import Flow
+from ..sip.server_transaction import Incoming
+from ..sip.timers import TIMEOUT, Timer
+from ..wire.grammar import number, printable, split_value
+from ..wire.message import Request, Response
+from ..wire.multipart import find_part
+from ..wire.uri import Uri
+from .event_packages import PACKAGES, Package, Voicemail
+from .events import WatchChanged
+from .screening import screen
+from .snapshots import WatchInfo, WatchKind, WatchState
+from .waiting import Tasks
+
+if TYPE_CHECKING:
+    from .line import Conversation, Line
+
+EXPIRES = 600
+LONGEST_WAIT = 900.0
+_UNKNOWN = WatchState("unknown")
+_FINAL_REASONS = ("rejected", "noresource", "invariant")
+
+
+class Subscription:
+    """Until `start` it only holds a state, as for voicemail that is announced unasked."""
+
+    def __init__(self, line: "Line", uri: Uri, kind: WatchKind) -> None:
+        self.state = _UNKNOWN
+        self.started = False
+        self._line, self._core, self._uri, self._kind = line, line.core, uri, kind
+        self._package = PACKAGES[kind]()
+        self._conversation: Conversation | None = None
+        self._dialog: Dialog | None = None
+        self._is_confirmed = False  # by a NOTIFY
+        self._asked = EXPIRES
+        self._failures = 0
+        self._began_at = 0.0
+        self._next = Timer(self._core.reactor)
+        self._timer_n = Timer(self._core.reactor)
+        self._tasks = Tasks()
+        line.subscriptions[uri.text, kind] = self
+
+    def info(self) -> WatchInfo:
+        return WatchInfo(self._line.id, self._uri.text, self._kind, self.state)
+
+    def show(self, state: WatchState | None) -> None:
+        if state is not None and state != self.state:
+            self.state = state
+            self._core.hub.emit(WatchChanged, self._line.info(), self._uri.text, self._kind, state)
+
+    def start(self) -> None:
+        self.started = True
+        self._forget()
+        self._tasks.start(self._subscribe())
+
+    def restore(self) -> None:
+        """A refresh tells the notifier our new address, and finds out whether it still knows us."""
+        if self.started:
+            self._failures = 0
+            self._next.start(random.uniform(0, 1), self._refresh)
+
+    def stop(self) -> None:
+        del self._line.subscriptions[self._uri.text, self._kind]
+        self.started = False
+        self._next.stop()
+        self._timer_n.stop()
+        self._core.farewells.start(self._unsubscribe())
+
+    async def _unsubscribe(self) -> None:
+        try:
+            if self._conversation is not None:
+                await self._tasks.finished()
+            if self._dialog is not None:
+                await self._send(*self._dialog.request("SUBSCRIBE"), 0).run()
+        finally:
+            self._forget()
+
+    async def _subscribe(self) -> None:
+        await self._line.registration.settled()
+        if not self.started:
+            return
+        self._package = PACKAGES[self._kind]()
+        self._began_at = self._core.reactor.seconds()
+        conversation = self._conversation = self._line.conversation(self._uri)
+        self._core.subscriptions[conversation.call_id, conversation.tag] = self
+        exchange = self._send(*self._line.request("SUBSCRIBE", self._uri, conversation), self._asked)
+        response = await exchange.run()
+        if response.succeeded and self._dialog is None and exchange.flow is not None:
+            self._dialog = Dialog.as_client(exchange.request, response, exchange.flow, self._uri)
+        self._answered(response, was_refresh=False)
+
+    def _refresh(self) -> None:
+        if self._dialog is None:
+            self.start()
+        else:
+            self._tasks.start(self._send_refresh(self._dialog))
+
+    async def _send_refresh(self, dialog: Dialog) -> None:
+        if not dialog.flow.is_open:
+            dialog.flow = self._line.registration.flow or dialog.flow
+        response = await self._send(*dialog.request("SUBSCRIBE"), self._asked).run()
+        self._answered(response, was_refresh=True)
+
+    def _answered(self, response: Response, *, was_refresh: bool) -> None:
+        if not self.started:
+            return
+        if response.succeeded:
+            stated = response.number("expires")
+            self._refresh_within(self._asked if stated is None else stated)
+            if not self._is_confirmed:
+                self._timer_n.start(TIMEOUT, self._retry, "the server accepted the watch, and sent no state")
+        elif response.status == 423 and (least := response.number("min-expires") or 0) > self._asked:
+            self._asked = least
+            self._retry(None)
+        elif was_refresh:
+            self._retry(None)
+        elif isinstance(response, LocalResponse):
+            self._retry(str(response.failure))
+        else:
+            why = f"the server refused the watch ({response.status} {printable(response.reason)[:200]})"
+            is_lasting = response.status in (401, 403, 405, 407, 489, 501, 603)
+            self._retry(why, response.number("retry-after") or (LONGEST_WAIT if is_lasting else 0))
+
+    def _send(self, request: Request, path: Path, expires: int) -> Exchange:
+        request.add("Event", self._package.event)
+        request.add("Accept", self._package.content_type)
+        request.add("Expires", str(expires))
+
+        async def add_contact(request: Request, flow: Flow) -> None:
+            request.add("Contact", self._line.contact(flow, sips=self._uri.scheme == "sips"))
+
+        counter = self._dialog or self._conversation
+        assert counter is not None
+        credentials = self._line.credentials_for(chosen_by_peer=False)
+        return Exchange(self._core.stack, request, path, credentials, counter.next_cseq, add_contact)
+
+    def notified(self, incoming: Incoming) -> None:
+        request = incoming.request
+        if split_value(request.get("event") or "")[0] != self._package.event:
+            incoming.reply(489)
+            return
+        if not self._join_dialog(incoming):
+            return
+        self._timer_n.stop()
+        status, params = split_value(request.get("subscription-state") or "active")
+        is_over = status == "terminated"
+        state = None if status == "pending" or is_over else _read(self._package, request, self.state)
+        incoming.reply(200)
+        if not self.started:
+            return
+        if is_over:
+            reason = printable(params.get("reason") or "").lower()[:40]
+            wait = number(params.get("retry-after")) or (LONGEST_WAIT if reason in _FINAL_REASONS else 0)
+            self._retry(f"the server ended the watch ({reason or 'no reason'})" if wait else None, wait)
+            return
+        if self._package.needs_full_state:
+            self._package.needs_full_state = False
+            self._refresh_within(0)
+        elif (expires := number(params.get("expires"))) is not None:
+            self._refresh_within(expires)
+        if status == "pending":
+            state = WatchState("unknown", error="the watch has not been approved yet")
+        self.show(state)
+
+    def _join_dialog(self, incoming: Incoming) -> bool:
+        """Section 4.4.1: the first NOTIFY makes the dialog. We take one fork only."""
+        request, dialog = incoming.request, self._dialog
+        is_same = dialog is not None and dialog.id[2] == (request.from_.tag or "")
+        if dialog is None or not (self._is_confirmed or (is_same and "record-route" not in request)):
+            assert self._conversation is not None
+            self._dialog = Dialog.as_server(incoming)
+            self._dialog.local_cseq = (dialog.local_cseq if dialog else self._conversation.cseq) + 1
+        elif not is_same:
+            incoming.reply(481)
+            return False
+        elif not dialog.admit(incoming):
+            incoming.reply(500, why="the CSeq is out of order")
+            return False
+        else:
+            dialog.refresh_target(request)
+        self._is_confirmed = True
+        return True
+
+    def _refresh_within(self, seconds: int) -> None:
+        latest = max(min(seconds, self._asked) - TIMEOUT - 3, min(seconds, self._asked) / 2)
+        self._next.start(max(latest * random.uniform(0.8, 1), 1), self._refresh)
+
+    def _retry(self, why: str | None, at_least: float = 0) -> None:
+        """Subscribe afresh. The state stands through a first quick retry that has no `why`."""
+        if self._core.reactor.seconds() - self._began_at > 2 * TIMEOUT:
+            self._failures = 0
+        backoff = min(2.0 ** min(self._failures, 10) - (0 if why else 1), 60) * random.uniform(0.5, 1)
+        self._failures += 1
+        self._forget()
+        self._next.start(max(backoff, at_least), self.start)
+        if why is not None:
+            self.show(WatchState("unknown", error=why))
+
+    def _forget(self) -> None:
+        if self._conversation is not None:
+            del self._core.subscriptions[self._conversation.call_id, self._conversation.tag]
+        self._conversation = self._dialog = None
+        self._is_confirmed = False
+        self._next.stop()
+        self._timer_n.stop()
+        self._tasks.cancel()
+
+
+def _read(package: Package, notify: Request, known: WatchState) -> WatchState | None:
+    if not notify.body.strip():
+        # For presence that is how a server says that nobody is there; for the others it is no news.
+        return package.without_body if known.status == "unknown" or package.event == "presence" else None
+    return package.read((find_part(notify, package.content_type) or notify).body)
+
+
+async def receive_unsolicited(line: "Line", incoming: Incoming) -> None:
+    """Many PBXes announce voicemail with no subscription, and some use NOTIFY as a keep-alive."""
+    request = incoming.request
+    event = split_value(request.get("event") or "")[0]
+    if event != Voicemail.event:
+        incoming.reply(200 if event == "keep-alive" else 489)
+    elif line.registration.wanted and not await line.trusted_hops.include(incoming.flow):
+        incoming.reply(403, why="only our own server may announce voicemail")
+    elif line.registration.wanted or await screen(line, incoming):
+        watch = line.subscriptions.get((line.aor.text, "voicemail"))
+        state = _read(Voicemail(), request, watch.state if watch else _UNKNOWN)
+        incoming.reply(200)
+        if not line.removed:
+            (watch or Subscription(line, line.aor, "voicemail")).show(state)

@@ -1,0 +1,117 @@
+"""Waiting: for a change of state, for background work, and for a turn."""
+
+from collections import deque
+from collections.abc import Callable, Coroutine
+from typing import Any, Generic, TypeVar
+
+from twisted.internet.defer import Deferred, DeferredList
+from twisted.internet.task import deferLater
+from twisted.python.failure import Failure
+
+from ..sip.timers import Reactor, Timer, spawn
+from .errors import PhoneError
+from .events import EventHub
+
+T = TypeVar("T")
+
+
+def sleep(reactor: Reactor, seconds: float) -> Deferred[None]:
+    return deferLater(reactor, seconds)
+
+
+def unheeded(outcome: Deferred[None]) -> None:
+    """For work whose failure has gone out as an event already."""
+
+    def ignore_refusal(failure: Failure) -> Failure | None:
+        return None if isinstance(failure.value, PhoneError) else failure
+
+    outcome.addErrback(ignore_refusal)
+
+
+class Waiters(Generic[T]):
+    """Deferreds that fire once the phone has finished what it was doing. Each can be cancelled."""
+
+    __slots__ = ("_hub", "_waiting")
+
+    def __init__(self, hub: EventHub) -> None:
+        self._hub = hub
+        self._waiting: list[Deferred[T]] = []
+
+    def __bool__(self) -> bool:
+        return bool(self._waiting)
+
+    def wait(self) -> Deferred[T]:
+        self._waiting.append(Deferred(self._forget))
+        return self._waiting[-1]
+
+    def wake_first(self, outcome: T | Exception) -> None:
+        self._hub.later(_fire, (self._waiting.pop(0), outcome))
+
+    def wake_all(self, outcome: T | Exception) -> None:
+        waiting, self._waiting = self._waiting, []
+        for waiter in waiting:
+            self._hub.later(_fire, (waiter, outcome))
+
+    def _forget(self, waiter: Deferred[T]) -> None:
+        if waiter in self._waiting:
+            self._waiting.remove(waiter)
+
+
+def _fire(pair: tuple[Deferred[Any], object]) -> None:
+    waiter, outcome = pair
+    if not waiter.called:
+        waiter.errback(outcome) if isinstance(outcome, Exception) else waiter.callback(outcome)
+
+
+class Tasks:
+    """Coroutines that nobody awaits, kept so that their owner can wait for them or end them."""
+
+    __slots__ = ("_running",)
+
+    def __init__(self) -> None:
+        self._running: dict[Deferred[None], None] = {}
+
+    def start(self, work: Coroutine[Any, Any, object]) -> Deferred[None]:
+        task = spawn(work)
+        self._running[task] = None
+        return task.addCallback(lambda _: self._running.pop(task, None))
+
+    def finished(self) -> Deferred[Any]:
+        return DeferredList(list(self._running))
+
+    def cancel(self) -> None:
+        for task in list(self._running):
+            task.cancel()
+
+
+class Pacer:
+    """Lets a few jobs start at once and spreads the rest, so that a burst floods nobody."""
+
+    PERIOD = 0.01
+
+    def __init__(self, reactor: Reactor, per_period: int) -> None:
+        self.per_period = per_period
+        self._started = 0
+        self._queue: deque[Callable[[], object]] = deque()
+        self._timer = Timer(reactor)
+
+    def turn(self) -> Deferred[None]:
+        turn: Deferred[None] = Deferred()
+        self._queue.append(lambda: _fire((turn, None)))
+        self._admit()
+        return turn
+
+    def close(self) -> None:
+        self._queue.clear()
+        self._timer.stop()
+
+    def _admit(self) -> None:
+        while self._queue and self._started < self.per_period:
+            self._started += 1
+            self._queue.popleft()()
+        if self._started and not self._timer.running:
+            self._timer.start(self.PERIOD, self._next_period)
+
+    def _next_period(self) -> None:
+        self._started = 0
+        self._admit()
