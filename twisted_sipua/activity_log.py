@@ -55,10 +55,13 @@ class ActivityLog:
     def _on_account(self, account: AccountInfo) -> None:
         """Refreshes, and retries that fail in the same way, are not news."""
         news = (account.state, account.error and account.error.message, account.service_route)
-        if account.state == "registering" or self._accounts.get(account.aor) == news:
+        is_new = account.aor not in self._accounts
+        if self._accounts.setdefault(account.aor, None) == news or account.state == "registering":
             return
         self._accounts[account.aor] = news
-        if account.error is not None:
+        if is_new and account.state == "unregistered":
+            log.info("{aor} takes direct calls, without registering", aor=account.aor)
+        elif account.error is not None:
             log.warn(
                 "{aor} {state}: {why!r}", aor=account.aor, state=account.state, why=account.error.message
             )

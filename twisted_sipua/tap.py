@@ -42,6 +42,7 @@ class Options(usage.Options):
     optFlags = (
         ("auto-answer", None, "Answer every call."),
         ("no-register", None, "Make and take direct calls, with no registrar."),
+        ("sandbox", None, "Need no provider: run in an embedded SIP domain, with others to call."),
         ("trace", None, "Log SIP messages, with credentials and keys masked."),
     )
 
@@ -77,7 +78,11 @@ class Options(usage.Options):
     def postOptions(self) -> None:
         tables = read_tables(self["config"]) if self["config"] is not None else {}
         flags = {key: f"--{flag}" for flag, key in _KEYS.items() if self[flag]}
-        if self["account"] is not None:
+        if self["sandbox"]:
+            if self["account"] or self["proxy"] or self["no-register"]:
+                raise ConfigError("--sandbox has its own account: drop --account, --proxy and --no-register")
+            tables["account"] = [{"aor": "sip:you@sandbox.test"}]
+        elif self["account"] is not None:
             tables["account"] = [self._account(tables)]
             flags["account.aor"] = "--account"
         self._override(tables)
@@ -113,8 +118,13 @@ def makeService(options: Options) -> PhoneService:
     from twisted.internet import reactor
 
     prepare_process(reactor)
+    kind = PhoneService
+    if options["sandbox"]:
+        from .playground import SandboxService
+
+        kind = SandboxService
     try:
-        service = PhoneService(reactor, options.config)
+        service = kind(reactor, options.config)
     except PhoneError as error:
         raise CannotStart(error) from None
     # Once twistd has daemonised, an error no longer reaches the terminal whole, so the sockets are opened

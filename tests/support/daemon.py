@@ -184,7 +184,7 @@ class Daemon(Peer):
         return tail(self.folder / "twistd.log", 10**7)
 
     def stop(self, grace=10):
-        """SIGTERM. Returns the exit status, which is -9 if it had to be killed."""
+        """SIGTERM. Returns -15, as twistd passes the signal on once it has stopped, or -9 if it hung."""
         return self._process.stop(grace)
 
     def kill(self):

@@ -35,7 +35,7 @@ PAGE_HEADERS = (
 class Site:
     def __init__(self, origins: Iterable[str]) -> None:
         self._origins = {_origin(origin) for origin in origins}
-        self._names = {"localhost", *(urlsplit(origin).hostname for origin in self._origins)} - {None}
+        self._names = {urlsplit(origin).hostname for origin in self._origins}
         # Read once: a request then neither waits for the disk nor names a path on it.
         self.pages = {
             "/" + file.relative_to(WEB_FOLDER).as_posix(): (_TYPES[file.suffix], file.read_bytes())
@@ -47,16 +47,23 @@ class Site:
 
     def allows_host(self, host: str) -> bool:
         """A name of somebody else's that points here (DNS rebinding) would make their page same-origin."""
-        name, colon, port = host.lower().rpartition(":")
-        if not (colon and port.isdecimal()):
-            name = host.lower()
-        return name in self._names or ip_literal(name) is not None
+        return _is_fixed(host) or _name(host) in self._names
 
     def allows_origin(self, origin: str | None, host: str) -> bool:
         """Browsers always send Origin with a WebSocket; other programs need not."""
-        if origin is None:
+        if origin is None or _origin(origin) in self._origins:
             return True
-        return _origin(origin) in {*self._origins, _origin(f"http://{host}"), _origin(f"https://{host}")}
+        return _is_fixed(host) and _origin(origin) in (_origin(f"http://{host}"), _origin(f"https://{host}"))
+
+
+def _name(host: str) -> str:
+    name, colon, port = host.lower().rpartition(":")
+    return name if colon and port.isdecimal() else host.lower()
+
+
+def _is_fixed(host: str) -> bool:
+    """Whether DNS has no say in where it leads."""
+    return _name(host) == "localhost" or ip_literal(_name(host)) is not None
 
 
 def _origin(text: str) -> str:
