@@ -1,0 +1,1 @@
+"""The `sipua` command. docs/command.md is its reference; nothing here is public."""
