@@ -2,7 +2,6 @@
 
 import re
 import socket
-from collections.abc import Callable
 from typing import Any, Self
 
 from twisted.internet.defer import Deferred, gatherResults
@@ -10,7 +9,6 @@ from twisted.internet.defer import Deferred, gatherResults
 from ..identity.caller_id import Attestation
 from ..sip.listening import WILDCARDS
 from ..sip.timers import Reactor
-from ..sip.trace import Packet
 from ..wire.grammar import ParseError
 from ..wire.uri import Uri, ip_literal
 from .directory import Directory
@@ -40,7 +38,6 @@ class Sandbox:
         self._pki = Pki(reactor, self._host or LOOPBACK)
         self._borders: dict[str, Uri] = {}
         self._servers: list[Proxy] = []
-        self._tracers: list[Callable[[Packet], object]] = []
         self._stopped = False
 
     @property
@@ -81,7 +78,6 @@ class Sandbox:
         self._servers.append(edge := Edge(self._reactor, host, directory, switches))
         self._servers.append(home := Home(self._reactor, host, directory, switches, self._pki, self._borders))
         edge.sibling, home.sibling = home, edge
-        edge.stack.tracers = home.stack.tracers = self._tracers
         self._borders[name] = home.uri()
         return Domain(directory, edge, home)
 

@@ -1,0 +1,178 @@
+"""`twistd sipua --sandbox`: the daemon's phone in a sandbox domain, with others to call and be called by."""
+
+import socket
+import sys
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import msgspec
+from twisted.internet.defer import Deferred
+
+from .config import Config
+from .control.access import read_token
+from .identity.caller_id import CallerId
+from .phone.call import Call
+from .phone.errors import PhoneError
+from .phone.events import CallIncoming, Event, MessageReceived
+from .phone.phone import Phone
+from .phone.waiting import Tasks, sleep
+from .sandbox import Sandbox
+from .service import CannotStart, PhoneService
+from .sip.timers import Reactor
+from .wire.headers import Address
+
+DOMAIN = "sandbox.test"
+USER = "you"
+WEB_PORT = 8088
+RING_BACK_SECONDS = 1.0
+
+_LOOPBACK = ("udp:127.0.0.1:0", "tcp:127.0.0.1:0")
+_KINDS = ("verified", "asserted", "suspect", "anonymous", "shaken")
+
+_WELCOME = """
+You are {aor}, in a SIP domain that exists only in this process.
+
+  Web phone  {page}
+  Control    {endpoints}
+
+  Call echo        to hear yourself. It also returns text messages.
+  Call tone        to hear 440 Hz.
+  Call verified, asserted, suspect, anonymous or shaken
+                   to be rung back with that kind of caller ID.
+
+Open the web phone, or from another terminal:
+
+  sipua call echo
+
+"""
+
+
+class Caller(NamedTuple):
+    aor: str
+    dialling: dict[str, Any]
+
+
+class Playground:
+    """The domains, and one phone that plays everybody else in them."""
+
+    def __init__(self, reactor: Reactor) -> None:
+        self._reactor = reactor
+        self._tasks = Tasks()
+        self.sandbox = sandbox = Sandbox(reactor)
+        home = sandbox.add_domain(DOMAIN)
+        atlanta = sandbox.add_domain("atlanta.test")
+        legacy = sandbox.add_domain("legacy.test", legacy=True)
+        carrier = sandbox.add_domain("carrier.test", signature="shaken")
+        self.your_account = home.account(USER, aliases=["+12025550100"])
+        # One registration serves every name that can be called, so that all are there before the first call.
+        self._echo = home.account("echo", aliases=["tone", *_KINDS])
+        alice = atlanta.account("alice") | {"display_name": "Alice"}
+        bob = home.account("bob") | {"display_name": "Bob"}
+        mallory = legacy.account("mallory") | {"display_name": "Your Bank"}
+        number = carrier.account("+12025550199")
+        self._accounts = [self._echo, alice, bob, mallory, number]
+        self._callers = {
+            "verified": Caller(alice["aor"], {}),
+            "asserted": Caller(bob["aor"], {}),
+            "suspect": Caller(
+                mallory["aor"], {"headers": {"P-Asserted-Identity": "<sip:bank@sandbox.test>"}}
+            ),
+            "anonymous": Caller(alice["aor"], {"anonymous": True}),
+            "shaken": Caller(number["aor"], {}),
+        }
+        self._phone = Phone(
+            reactor, sip={"listen": _LOOPBACK}, media={"source": "echo"}, identity=sandbox.identity
+        )
+        self._phone.subscribe(self._on_event)
+
+    def start(self) -> None:
+        for account in self._accounts:
+            self._phone.add_account(**account)
+
+    async def stop(self) -> None:
+        self._tasks.cancel()
+        await self._phone.stop()
+        await self.sandbox.stop()
+
+    def _on_event(self, event: Event) -> None:
+        if isinstance(event, CallIncoming) and event.call.id in self._phone.calls:
+            self._tasks.start(self._take_call(self._phone.call(event.call.id)))
+        elif isinstance(event, MessageReceived) and not self._is_ours(event.caller_id):
+            self._tasks.start(self._return_message(event))
+
+    def _is_ours(self, sender: CallerId) -> bool:
+        """Answering ourselves would never end."""
+        return sender.uri in self._phone.accounts
+
+    async def _return_message(self, message: MessageReceived) -> None:
+        with suppress(PhoneError):
+            account = self._phone.account(message.account.aor)
+            await account.send_message(self._way_back(message.caller_id), message.text)
+
+    async def _take_call(self, call: Call) -> None:
+        info = call.info()
+        dialled = Address.parse(info.headers["to"][0]).uri.user or ""
+        with suppress(PhoneError):  # the other end may hang up at any point
+            if dialled == "tone":
+                await call.play("tone:440")
+            call.answer()
+            if dialled in self._callers:
+                await sleep(self._reactor, RING_BACK_SECONDS / 2)
+                await call.hangup()
+                await sleep(self._reactor, RING_BACK_SECONDS / 2)
+                caller = self._callers[dialled]
+                self._phone.account(caller.aor).dial(self._way_back(info.caller_id), **caller.dialling)
+
+    def _way_back(self, sender: CallerId | None) -> str:
+        """Only a caller whom the domain names is answered at their own address."""
+        if sender is None or sender.anonymous or sender.trust == "suspect" or self._is_ours(sender):
+            return str(self.your_account["aor"])
+        return sender.uri
+
+
+class SandboxService(PhoneService):
+    """`config` has one account, whose address, password and servers are replaced with the sandbox's."""
+
+    def __init__(self, reactor: Reactor, config: Config) -> None:
+        try:
+            self._playground = Playground(reactor)
+        except OSError as error:
+            raise CannotStart(f"--sandbox: {error}") from None
+        super().__init__(reactor, _inside(self._playground, config))
+
+    def startService(self) -> None:
+        self.bind()
+        self._playground.start()
+        super().startService()
+
+    def announce(self) -> None:
+        super().announce()
+        assert self.control.token_file is not None
+        page = f"{self.control.page_url}#token={read_token(self.control.token_file)}"
+        aor, endpoints = self._playground.your_account["aor"], ", ".join(self.control.endpoints)
+        # Straight to the terminal: twistd turns sys.stdout into the log, and the token must not go there.
+        with suppress(OSError):
+            print(_WELCOME.format(aor=aor, page=page, endpoints=endpoints), file=sys.__stdout__, flush=True)
+
+    def stopService(self) -> Deferred[None]:
+        return super().stopService().addCallback(lambda _: Deferred.fromCoroutine(self._playground.stop()))
+
+
+def _inside(playground: Playground, config: Config) -> Config:
+    replace = msgspec.structs.replace
+    return replace(
+        config,
+        sip=replace(config.sip, listen=config.sip.listen or _LOOPBACK),
+        identity=replace(config.identity, **playground.sandbox.identity),
+        control=replace(config.control, http=config.control.http or f"tcp:{_web_port()}:interface=127.0.0.1"),
+        accounts=(replace(config.accounts[0], **playground.your_account),),
+    )
+
+
+def _web_port() -> int:
+    """The usual one, so that a bookmark keeps working; if that is taken, any."""
+    try:
+        socket.create_server(("127.0.0.1", WEB_PORT)).close()
+    except OSError:
+        return 0
+    return WEB_PORT
