@@ -54,7 +54,8 @@ class Line:
         self.id = settings.aor.strip()
         written = Uri.parse(self.id)
         self.user = written.user or ""
-        self.aor = Uri.build(self.user, written.host, written.port, scheme=written.scheme)
+        kind = {"user": written.params["user"]} if "user" in written.params else None  # phone or anonymous
+        self.aor = Uri.build(self.user, written.host, written.port, kind, written.scheme)
         self.proxy = Uri.parse(settings.proxy.strip()) if settings.proxy else None
         self.registrar = _server(Uri.parse(settings.registrar.strip()) if settings.registrar else written)
         self.credentials = (
