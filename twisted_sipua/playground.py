@@ -42,8 +42,8 @@ You are {aor}, in a SIP domain that exists only in this process.
 
 Open the web phone, or from another terminal:
 
-  sipua call echo
-
+  sipua events &
+  sipua ctl call.dial to=verified
 """
 
 

@@ -15,6 +15,7 @@ from tests.support.lab import ATLANTA, BILOXI
 from tests.support.lab_pki import make_pki, serving_certificates
 from tests.support.peers import need
 from tests.support.processes import Process, is_bound, random_network
+from twisted_sipua import Phone
 from twisted_sipua.identity.authority import Authority
 from twisted_sipua.identity.signing import sign_rfc4474
 from twisted_sipua.sandbox import Sandbox
@@ -87,7 +88,7 @@ class Site:
         sandbox.add_peer("site.test", self.ingress, ca_file=folder / "ca.pem")
 
     def account(self, user, transport="udp"):
-        proxy = f"sip:{self.host}:5060;transport={transport}"
+        proxy = f"sip:{self.host}:{5061 if transport == 'tls' else 5060};transport={transport}"
         return {"aor": f"sip:{user}@site.test", "auth_user": user, "password": "secret", "proxy": proxy}
 
 
@@ -188,3 +189,23 @@ async def test_the_example_believes_a_signature_once_and_only_for_its_own_domain
     # A request in its own name puts the certificate in Kamailio's cache.
     assert await assertion_for(signed(mallory, "mallory.test")) == mallory
     assert await assertion_for(signed(teller, "mallory.test")) is None
+
+
+@pytest.mark.parametrize("transport", ["udp", "tcp", "tls"])
+@ensureDeferred
+async def test_our_phone_is_verified_through_the_example_both_ways(site, sandbox, biloxi, transport):
+    sip = {"listen": ["udp:127.0.0.1:0"], "ca_file": site.folder / "ca.pem"}
+    async with Phone(reactor, sip=sip, identity=sandbox.identity | {"timeout": 15}) as phone:
+        alice = await phone.register(**site.account("alice", transport), registrar=f"sip:{site.host}")
+        bob = await phone.register(**biloxi.account("bob"))
+        assert alice.info().id_coexist
+        for caller, callee in ((alice, bob), (bob, alice)):
+            outgoing = caller.dial(callee.aor)
+            await outgoing.ringing()
+            incoming = await phone.next_call()
+            incoming.answer()
+            await outgoing.answered()
+            await incoming.hangup()
+            assert (await outgoing.ended()).end.by == "remote"
+            caller_id = incoming.info().caller_id
+            assert (caller_id.uri, caller_id.trust) == (caller.aor, "verified")

@@ -1,9 +1,13 @@
 """`sipua demo`: real phones in two sandbox domains, and one call for each kind of caller ID."""
 
+import shlex
+import shutil
+import sys
 import textwrap
 import time
 from collections.abc import Mapping
 from contextlib import AsyncExitStack
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgspec
@@ -211,8 +215,14 @@ def _as_text(report: Report) -> str:
     for outcome in report.calls:
         lines += _rows(outcome)
     verdict = "Every call was as it should be" if report.ok else "SOMETHING WAS WRONG"
-    lines += [f"{verdict} ({report.seconds} s).", "For a phone of your own to try: twistd -n sipua --sandbox"]
+    lines += [f"{verdict} ({report.seconds} s).", f"Try next: {_twistd()} -n sipua --sandbox"]
     return "\n".join(line.rstrip() for line in lines)
+
+
+def _twistd() -> str:
+    """scripts/demo runs us from an environment that is not on the user's PATH."""
+    ours = Path(sys.executable).with_name("twistd")
+    return shlex.quote(str(ours)) if ours.exists() and shutil.which("twistd") != str(ours) else "twistd"
 
 
 def _rows(outcome: Outcome) -> list[str]:
@@ -228,12 +238,3 @@ def _rows(outcome: Outcome) -> list[str]:
     for sentence in sentences + outcome.problems:
         rows += textwrap.wrap(sentence, _WIDTH, initial_indent=" " * 6, subsequent_indent=" " * 6)
     return [*rows, ""]
-
-
-if __name__ == "__main__":
-    from twisted.internet.task import react
-
-    async def main(reactor: Reactor) -> None:
-        raise SystemExit(await run_demo(reactor))
-
-    react(main)
