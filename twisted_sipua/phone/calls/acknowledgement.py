@@ -18,10 +18,14 @@ class Ack:
 
     __slots__ = ("_delivery", "_stack")
 
-    def __init__(self, stack: Stack, dialog: Dialog, invite: Request, sdp: bytes = b"") -> None:
+    def __init__(
+        self, stack: Stack, dialog: Dialog, invite: Request, sdp: bytes = b"", *, anonymous: bool
+    ) -> None:
         request, path = dialog.request("ACK", invite.cseq.number)
-        for key in ("authorization", "proxy-authorization"):
-            request.set(key, *invite.lines(key))
+        # The credentials name the user, and proxies that take them off an INVITE leave them on its ACK.
+        if not anonymous:
+            for key in ("authorization", "proxy-authorization"):
+                request.set(key, *invite.lines(key))
         if sdp:
             request.set_body(SDP, sdp)
         self._stack = stack

@@ -176,7 +176,7 @@ class Changes:
                 return
             dialog.refresh_target(response)
             if method == "INVITE":
-                acks.append(Ack(session.core.stack, dialog, exchange.request))
+                acks.append(Ack(session.core.stack, dialog, exchange.request, anonymous=session.anonymous))
             if session.end is None:
                 self._told_held = held if method == "INVITE" else self._told_held
                 self._take(response, is_answer=method == "INVITE")

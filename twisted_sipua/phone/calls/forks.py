@@ -105,7 +105,7 @@ class Forks:
         if fork is not None:
             dialog.local_cseq, dialog.remote_cseq = fork.dialog.local_cseq, fork.dialog.remote_cseq
         fork = self._forks.setdefault(tag, _Fork(dialog))
-        fork.ack = Ack(session.core.stack, dialog, self._exchange.request)
+        fork.ack = Ack(session.core.stack, dialog, self._exchange.request, anonymous=session.anonymous)
         if session.setup is None:
             # A second phone has answered, or the answer has crossed our CANCEL.
             session.core.farewells.start(self._dismiss(dialog))
@@ -114,6 +114,7 @@ class Forks:
         session.establish(dialog, response)
         session.timer.granted(response)
         try:
+            session.media.begin()
             answer = None if fork.was_updated else find_sdp(response)
             if answer is None and fork.agreement is not None:
                 session.media.follow(fork.agreement)
