@@ -49,7 +49,8 @@ class Baresip(Peer):
     `srtp` is None, "optional" (keys in RTP/AVP) or "required" (RTP/SAVP). A call ends when the tone
     does, after `seconds`. `contacts` are the URIs that it can message or, with ";presence=p2p" after
     the bracketed URI, watch. `account_params` and `config` are added to its own files as they are.
-    It sends DTMF only by RFC 4733, as version 1.0 can; it also receives INFO.
+    It sends DTMF only by RFC 4733, as version 1.0 can; it also receives INFO. `host` may be "::1".
+    To take calls over TLS it needs a `certificate`: one PEM file with the key in it too.
     """
 
     def __init__(
@@ -72,10 +73,13 @@ class Baresip(Peer):
         config="",
         ca_file=None,
         trace=True,
+        host="127.0.0.1",
+        certificate=None,
     ):
         program = need("baresip")
-        self.user, self.host, self.port = user, "127.0.0.1", free_port(count=2)  # the next is for TLS
-        self.address = f"{self.host}:{self.port}"
+        self.user, self.host, self.port = user, host, free_port(host, count=2)  # the next is for TLS
+        self._uri_host = f"[{host}]" if ":" in host else host
+        self.address = f"{self._uri_host}:{self.port}"
         self.aor = f"sip:{user}@{domain or self.address}"
         self._registers = password is not None
         self._control_port = free_port()
@@ -83,7 +87,7 @@ class Baresip(Peer):
         self._process = self.inbox = None
         self._temporary = tempfile.TemporaryDirectory(prefix="baresip-")
         self.folder = Path(self._temporary.name)
-        self._command = [program, "-4", "-f", self.folder, *(["-s"] if trace else [])]
+        self._command = [program, "-6" if ":" in host else "-4", "-f", self.folder, *(["-s"] if trace else [])]
 
         codecs = [codecs] if isinstance(codecs, str) else codecs
         rate = max(int(CODECS[codec].split("/")[1]) for codec in codecs)
@@ -103,6 +107,8 @@ class Baresip(Peer):
         )
         (self.folder / "contacts").write_text("".join(f"{c}\n" if "<" in c else f"<{c}>\n" for c in contacts))
         self._contacts = len(contacts)
+        if certificate:
+            config += f"\nsip_certificate {certificate}"
         self._write_config(rate, modules, f"sip_cafile {ca_file}\n{config}" if ca_file else config)
 
     def _write_config(self, rate, modules, more):
@@ -133,7 +139,8 @@ class Baresip(Peer):
         return f"baresip {self.aor}"
 
     def uri(self, transport="udp"):
-        return f"sip:{self.user}@{self.address}" + ("" if transport == "udp" else f";transport={transport}")
+        address = f"{self._uri_host}:{self.port + 1}" if transport == "tls" else self.address
+        return f"sip:{self.user}@{address}" + ("" if transport == "udp" else f";transport={transport}")
 
     @property
     def pid(self):
@@ -220,6 +227,9 @@ class Baresip(Peer):
 
     def log(self):
         return tail(self.folder / "baresip.log", 10**7)
+
+    def kill(self):
+        self._process.stop(grace=0)
 
     def close(self):
         if self._process:
