@@ -1,5 +1,6 @@
 """`twistd sipua` and `twist sipua`: the flags, and the making of the service."""
 
+import gc
 import os
 import resource
 import signal
@@ -138,6 +139,8 @@ def makeService(options: Options) -> PhoneService:
 def prepare_process(reactor: Any) -> None:
     use_steady_clock(reactor)
     raise_descriptor_limit()
+    # A full collection that walks every imported module takes longer than a tick of the media clock.
+    gc.freeze()
     # Closing the terminal should end calls properly too. Under nohup the signal stays ignored.
     if signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:
         signal.signal(signal.SIGHUP, lambda *_: signal.raise_signal(signal.SIGTERM))

@@ -66,8 +66,10 @@ def get(port, path, method="GET", **headers):
 class WebSocketClient(ControlClient):
     """RFC 6455. A control frame is read as {"opcode", "payload"}."""
 
-    def __init__(self, port, **headers):
+    def __init__(self, port, tls=None, **headers):
         super().__init__(port)
+        if tls:
+            self.inbox.connection = tls.wrap_socket(self.inbox.connection, server_hostname="127.0.0.1")
         fields = {
             "Host": f"127.0.0.1:{port}",
             "Upgrade": "websocket",

@@ -45,6 +45,56 @@ def test_the_answer_comes_before_the_events_that_it_causes(alice, bob):
         client.wait_event("call.ended", lambda event: event["call"]["id"] == call["id"])
 
 
+def test_accounts_come_and_go(alice, bob):
+    aor = "sip:second@127.0.0.1"
+    added = alice.request("account.add", aor=aor, password="hunter2", register=False, registrar=bob.uri("x"))
+    try:
+        assert added["state"] == "unregistered"
+        assert refusal(alice, "account.add", aor=aor).reason == "account_exists"
+        assert refusal(alice, "call.dial", to=bob.contact).reason == "account_needed"
+        assert alice.request("account.register", account=aor)["state"] == "registering"
+        assert alice.wait_account(aor, "failed")["error"]["status"] >= 400  # A phone is no registrar.
+        alice.request("account.unregister", account=aor)
+        alice.wait_account(aor, "unregistered")
+    finally:
+        alice.request("account.remove", account=aor)
+    assert alice.wait_event("account.removed")["account"]["aor"] == aor
+    assert "hunter2" not in str(alice.client.inbox.events) + alice.log()
+
+
+def test_answer_hold_mute_and_merge(alice, bob, call):
+    theirs = bob.request("call.dial", to=alice.contact)["id"]
+    ours = alice.wait_event("call.incoming")["call"]["id"]
+    assert refusal(alice, "call.hold", call=ours).reason == "wrong_state"
+    alice.request("call.answer", call=ours)
+    bob.wait_call(theirs, "active")
+    for method, held in [("call.hold", True), ("call.resume", False)]:
+        alice.request(method, call=ours)
+        bob.wait_event(
+            "call.changed", lambda e, held=held: (e["call"]["id"], e["call"]["remote_held"]) == (theirs, held)
+        )
+    assert alice.request("call.mute", call=ours, muted=True)["muted"]
+    assert not alice.request("call.mute", call=ours, muted=False)["muted"]
+    alice.request("call.merge", calls=[call, ours])
+    with bob.connect() as client:
+        client.request("call.stream", call=theirs, rate=8000)
+        listen_for(client, 440, 8000)  # From the other call: alice herself is silent.
+    bob.request("call.hangup", call=theirs)
+    alice.wait_call(ours, "ended")
+
+
+def test_messages_transfers_and_watches_report_the_far_ends_answer(alice, bob, call):
+    assert alice.request("message.send", to=bob.contact, text="héllo\n") == {"status": 200}
+    assert bob.wait_event("message.received")["text"] == "héllo\n"
+    alice.request("call.transfer", call=call, to=alice.uri("nobody"))
+    assert alice.wait_event("call.transfer", lambda event: event["status"] >= 200)["status"] == 404
+    watch = {"uri": bob.contact, "kind": "presence"}
+    alice.request("watch.add", **watch)
+    assert alice.wait_event("watch.changed", lambda event: event["state"]["error"])["uri"] == bob.contact
+    alice.request("watch.remove", **watch)
+    assert alice.request("status")["watches"] == []
+
+
 def test_program_audio_both_ways(alice, bob, call):
     with alice.connect() as ours, bob.connect() as theirs:
         ours.request("call.stream", call=call, rate=16000)

@@ -1,11 +1,16 @@
 """The WebSocket, the web phone's files and the metrics."""
 
+import ssl
+import subprocess
+
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from tests.support.daemon import ControlClient
+from tests.support.peers import need
 from twisted_sipua.control import limits, site
 
-from .support import BINARY, CLOSE, PING, PONG, TOKEN, WebSocketClient, get, refusal, request_line
+from .support import BINARY, CLOSE, PING, PONG, TOKEN, OpenPhone, WebSocketClient, get, refusal, request_line
 
 
 @pytest.fixture
@@ -120,3 +125,29 @@ def test_metrics_follow_a_call(alice, bob):
     assert scrape(bob)[suspect] == bobs_before[suspect] + 1
     assert after["sipua_accounts", "unregistered"] == 1
     assert ("sipua_late_ticks_total",) in after
+
+
+def test_the_channel_over_tls(tmp_path):
+    key, certificate = tmp_path / "key.pem", tmp_path / "cert.pem"
+    subject = ["-subj", "/CN=localhost", "-addext", "subjectAltName=IP:127.0.0.1"]
+    make = [need("openssl"), "req", "-x509", "-newkey", "rsa:2048", "-nodes", *subject]
+    subprocess.run([*make, "-keyout", key, "-out", certificate], check=True, capture_output=True)
+    context = ssl.create_default_context(cafile=certificate)
+    phone = OpenPhone("carol")
+    options = f"interface=127.0.0.1:privateKey={key}:certKey={certificate}"
+    phone.config["control"]["listen"][1] = f"ssl:{phone.line_port}:{options}"
+    phone.config["control"]["http"] = f"ssl:{phone.http_port}:{options}"
+    with phone, ControlClient(phone.line_port) as lines, WebSocketClient(phone.http_port, context) as web:
+        lines.inbox.connection = context.wrap_socket(lines.inbox.connection, server_hostname="127.0.0.1")
+        for client in (lines, web):
+            assert refusal(client, "status").reason == "unauthorized"
+            client.request("auth", token=TOKEN)
+            client.send(b"x" * (2 * limits.MAX_MESSAGE_BYTES))
+            assert client.next_reply()["error"]["data"]["reason"] == "too_large"
+            for _ in range(300):
+                client.send(request_line("rpc.discover"))
+            assert all(client.next_reply()["result"]["openrpc"] for _ in range(300))
+        phone.stop()
+        assert web.next_reply() == {"opcode": CLOSE, "payload": (1001).to_bytes(2)}
+        assert f"https://127.0.0.1:{phone.http_port}/" in phone.log()
+        assert "Traceback" not in phone.log()

@@ -7,7 +7,7 @@ from twisted.internet.defer import Deferred
 from twisted_sipua.control import limits
 
 from .bench import Bench
-from .support import TOKEN
+from .support import TOKEN, request_line
 
 
 def reasons(messages):
@@ -73,6 +73,17 @@ def test_a_slow_client_is_dropped_at_the_backlog_and_holds_up_nobody(bench):
     bench.phone.announce()
     assert [wire.disconnecting for wire in wires] == [True, False, False]
     assert seqs(quick.read()) == seqs(recovering.read()) == list(range(1, 10))
+
+
+def test_requests_wait_for_a_client_that_is_behind_with_its_answers(bench):
+    wire = bench.connect()
+    wire.producer.pauseProducing()
+    count = 2 * limits.MAX_BACKLOG_BYTES // 2**16
+    wire.connection.dataReceived((request_line("status", id="x" * 2**16) + b"\n") * count)
+    assert (wire.producerState, wire.disconnecting) == ("paused", False)
+    wire.producer.resumeProducing()
+    bench.clock.advance(0)
+    assert (wire.producerState, len(wire.read())) == ("producing", count)
 
 
 def test_a_slow_client_loses_audio_but_no_event_and_is_told(bench):

@@ -85,10 +85,12 @@ def test_the_page_gives_the_error_codes_and_limits():
     stated = [row[0].partition(" ") for row in docs.table(PAGE, "Limits").values()]
     assert [int(number) * {"KiB": 2**10, "MiB": 2**20}.get(unit, 1) for number, _, unit in stated] == [
         limits.MAX_MESSAGE_BYTES,
+        limits.MAX_VALUES,
         limits.MAX_BATCH,
         limits.MAX_PENDING_REQUESTS,
         limits.MAX_CLIENTS,
         limits.AUDIO_BACKLOG_BYTES,
+        limits.REQUEST_BACKLOG_BYTES,
         limits.MAX_BACKLOG_BYTES,
         limits.KEPT_EVENTS,
         limits.MAX_REPLAY_BYTES,

@@ -92,6 +92,7 @@ class Connection(Protocol):
         self._max_backlog = limits.STRANGER_BACKLOG_BYTES
         self._queue: deque[bytes] = deque()
         self._is_blocked = False
+        self._is_stalled = False
         self._timer: IDelayedCall | None = None
 
     def feed(self, data: bytes) -> None:
@@ -156,13 +157,17 @@ class Connection(Protocol):
     def dataReceived(self, data: bytes) -> None:
         if not self.is_closing:
             self.feed(data)
-            if self._timer is None and not self._take_turn():
+            if self._timer is None and not self._is_stalled and not self._take_turn():
                 self.transport.pauseProducing()
 
     def _take_turn(self) -> bool:
         """False if work is left for a later turn."""
         deadline = self._reactor.seconds() + TURN_SECONDS
         while not self.is_closing and self.step():
+            # Answers can be made faster than they drain, and must not get a client that reads them dropped.
+            if self.backlog > limits.REQUEST_BACKLOG_BYTES:
+                self._is_stalled = True
+                return False
             if self._reactor.seconds() > deadline and not self.is_closing:
                 self._timer = self._reactor.callLater(0, self._next_turn)
                 return False
@@ -192,6 +197,9 @@ class Connection(Protocol):
             chunk = self._queue.popleft()
             self.backlog -= len(chunk)
             self.transport.write(chunk)
+        if self._is_stalled and self.backlog <= limits.AUDIO_BACKLOG_BYTES and not self.is_closing:
+            self._is_stalled = False
+            self._timer = self._reactor.callLater(0, self._next_turn)
 
     def stopProducing(self) -> None:
         self._stop()

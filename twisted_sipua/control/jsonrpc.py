@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import msgspec
 
 from ..phone.errors import PhoneError
-from .limits import MAX_BATCH
+from .limits import MAX_BATCH, MAX_VALUES
 
 REFUSED = -32000
 CODES = {
@@ -33,6 +33,9 @@ class Request(NamedTuple):
 
 
 def decode(data: bytes) -> Any:
+    # Building a megabyte of tiny lists takes long enough to be heard in calls.
+    if len(data) > MAX_VALUES and sum(map(data.count, b",[{")) > MAX_VALUES:
+        raise PhoneError("too_large", f"a message holds at most {MAX_VALUES} commas and opening brackets")
     try:
         message = msgspec.json.decode(data.removeprefix(codecs.BOM_UTF8))
     except RecursionError:

@@ -1,6 +1,7 @@
 """What one client, or a crowd of them, may cost. docs/control.md states each figure."""
 
 MAX_MESSAGE_BYTES = 2**20
+MAX_VALUES = 20_000
 MAX_BATCH = 100
 MAX_PENDING_REQUESTS = 1000
 MAX_CLIENTS = 1024
@@ -14,6 +15,7 @@ STRANGER_BACKLOG_BYTES = 2**16
 
 # The backlog is what waits beyond the socket's own buffers.
 AUDIO_BACKLOG_BYTES = 2**18
+REQUEST_BACKLOG_BYTES = 2**21
 MAX_BACKLOG_BYTES = 2**23
 
 KEPT_EVENTS = 1000
