@@ -98,7 +98,7 @@ class Baresip(Peer):
             "outbound": proxy and f'"{proxy}"',
             "audio_codecs": ",".join(CODECS[codec] for codec in codecs),
             "mediaenc": {None: None, "optional": "srtp", "required": "srtp-mand"}[srtp],
-            "answermode": "auto" if auto_answer else "manual",
+            "answermode": {True: "auto", False: "manual", "early": "early"}[auto_answer],
             "ptime": ptime,
         }
         written = "".join(f";{name}={value}" for name, value in params.items() if value is not None)
@@ -150,7 +150,9 @@ class Baresip(Peer):
         """Returns once it is ready and, if it registers, registered."""
         library = self.folder / "bind_loopback.so"
         library.write_bytes(_loopback_library())
-        self._process = Process(self._command, self.folder / "baresip.log", {"LD_PRELOAD": str(library)})
+        # Any other host is inside a network namespace.
+        env = {"LD_PRELOAD": str(library)} if self.host.startswith(("127.", "::1")) else {}
+        self._process = Process(self._command, self.folder / "baresip.log", env)
         control = ("127.0.0.1", self._control_port)
         connection = self._process.wait_until(lambda: socket.create_connection(control), "baresip listens")
         self.inbox = Inbox(connection, _cut_netstring, lambda message: message.get("event"))

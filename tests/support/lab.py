@@ -42,6 +42,7 @@ class Lab(Peer):
     `settings` are core parameters; `first_modules` are loaded before rr, as outbound must be;
     `modules` follow the others and their parameters; `routing` sees each new request first;
     `routes` are further route blocks. All may use the template's @IP@, @DOMAIN@ and @DIR@.
+    `network` is the first three parts of its addresses, for use inside a network namespace.
     """
 
     def __init__(
@@ -55,6 +56,7 @@ class Lab(Peer):
         routes="",
         template=TEMPLATE,
         memory_mb=32,
+        network=None,
     ):
         self._command = [need("kamailio"), "-DD", "-E", "--atexit=no", "-m", memory_mb, "-M", 8]
         self.domains = tuple(domains)
@@ -66,7 +68,7 @@ class Lab(Peer):
             "ROUTING": routing,
             "ROUTES": routes,
         }
-        self._network = random_network()
+        self._network = network or random_network()
         self._servers = {}
         self._stack = contextlib.ExitStack()
         self.folder = Path(self._stack.enter_context(tempfile.TemporaryDirectory(prefix="siplab-")))
