@@ -194,7 +194,7 @@ class Negotiation:
         if self._last is None or (self._last.address, self._last.media) != (host, media):
             self._version += 1
             self._origin_host = self._origin_host or host
-            origin = f"- {self._session_id} {self._version} {network_address(self._origin_host)}"
+            origin = f"sipua {self._session_id} {self._version} {network_address(self._origin_host)}"
             self._last = SessionDescription(origin, host, media)
         return self._last.encode()
 
