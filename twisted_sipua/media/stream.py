@@ -245,7 +245,7 @@ class MediaStream:
             return
         if self.muted or rate != self.rate or not self._sender.sending:
             spoken = self._silence
-        if self.others is not None and self._sender.sending:
+        if self.others is not None and self._sender.sending and not self._plan.on_hold:
             spoken = self.others if spoken is self._silence else add_frames(spoken, self.others)
         self._sender.send(spoken)
         if self._sinks:

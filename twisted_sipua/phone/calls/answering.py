@@ -88,6 +88,7 @@ class Answering:
             return
         with session.core.hub:
             try:
+                session.media.begin()
                 if self._offer is not None:
                     sdp = session.media.answer(self._offer, self._choice)
                 else:

@@ -1,5 +1,6 @@
 """Ties a call's negotiation to its RTP stream."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from twisted.logger import Logger
@@ -29,6 +30,7 @@ class CallMedia:
         self._session = session
         self._bound_host = ""
         self._flow: Flow | None = None
+        self._is_early = True
 
     async def open(self, flow: Flow, peer: str | None = None) -> None:
         """Get ready to describe ourselves to whoever is behind `flow`. Raises MediaError or NotAcceptable."""
@@ -42,6 +44,12 @@ class CallMedia:
             return
         self._flow = flow
         self.negotiation.local = await advertised_address(session.line, flow, self.stream, own)
+
+    def begin(self) -> None:
+        """From the answer on, a peer that sends no RTP has gone."""
+        self._is_early = False
+        if self.agreement is not None:
+            self.follow(self.agreement)
 
     async def readdress(self, flow: Flow) -> None:
         """Our address may have changed."""
@@ -94,7 +102,7 @@ class CallMedia:
     def _configure(self, plan: StreamPlan) -> None:
         assert self.stream is not None
         try:
-            self.stream.configure(plan)
+            self.stream.configure(replace(plan, on_hold=True) if self._is_early else plan)
         except MediaError as error:
             raise NotAcceptable(str(error)) from None
         self._session.audio.attach(self.stream)

@@ -1,0 +1,190 @@
+"""Two phones on the in-memory network."""
+
+import time
+
+import pytest
+
+from tests.support.tones import tone, tone_seconds, write_tone
+from twisted_sipua import PhoneError
+
+from .rig import SERVER, sdp
+
+
+def connect(rig, ann, ip="192.0.2.22", **settings):
+    bob = rig.direct("bob", ip, auto_answer=True, **settings)
+    near = ann.account.dial(f"sip:bob@{ip}")
+    rig.run(near.answered())
+    return near, bob.next_call()
+
+
+def listen(rig, call, seconds=1):
+    rig.advance(0.2)
+    heard = bytearray()
+    stop = call.stream(8000, heard.extend)
+    rig.advance(seconds)
+    stop()
+    return bytes(heard)
+
+
+def finish(rig, deferred):
+    """Files are read and written by real threads."""
+    results = []
+    deferred.addBoth(results.append)
+    for _ in range(2000):
+        rig.advance(0)
+        if results:
+            return results[0]
+        time.sleep(0.005)
+    raise TimeoutError
+
+
+@pytest.fixture
+def ann(rig):
+    return rig.direct("ann", "192.0.2.21", media={"source": "tone:440"})
+
+
+def test_mute_and_hold_send_nothing_of_the_source(rig, ann):
+    near, far = connect(rig, ann)
+    assert tone_seconds(listen(rig, far), 440) > 0.9
+    for on, off in ((near.mute, lambda: near.mute(False)), (near.hold, near.resume)):
+        on()
+        assert tone_seconds(listen(rig, far), 440) == 0
+        off()
+        assert tone_seconds(listen(rig, far), 440) > 0.9
+
+
+def test_what_is_started_on_hold_is_heard_there(rig, ann):
+    near, far = connect(rig, ann)
+    rig.run(near.hold())
+    near.play("tone:700")
+    assert tone_seconds(listen(rig, far), 700) > 0.9
+
+
+def test_a_held_call_does_not_time_out(rig):
+    settings = {"media": {"rtp_timeout": 5}}
+    near, far = connect(rig, rig.direct("ann", "192.0.2.21", **settings), **settings)
+    rig.run(near.hold())
+    rig.run(far.hold())
+    rig.advance(20)
+    rig.run(near.resume())
+    rig.run(far.resume())
+    rig.advance(10)
+    assert {(c.info().state, c.info().remote_held) for c in (near, far)} == {("active", False)}
+
+
+def test_a_file_plays_from_the_answer_and_the_call_stays_up(rig, server, alice, tmp_path):
+    call = alice.account.dial("bob")
+    finish(rig, call.play(write_tone(tmp_path / "a.wav", 600, 0.5), wait=False))
+    invite = server.expect("INVITE")
+    rig.media.log = []
+    server.reply(invite, 183, body=sdp())
+    rig.advance(2)
+    assert len({data[12:] for _, data, _, to in rig.media.log if to[1] == 4000}) == 1
+    server.reply(invite, 200, {"Contact": f"<sip:{SERVER}>"})
+    rig.advance(0.45)
+    assert not alice.events("call.played")
+    rig.advance(1)
+    assert [event.call.state for event in alice.events("call.played")] == ["active"]
+
+
+def test_a_source_that_cannot_be_played_leaves_the_old_one(rig, ann, tmp_path):
+    near, far = connect(rig, ann)
+    assert "missing.wav" in str(finish(rig, near.play(str(tmp_path / "missing.wav"))).value)
+    with pytest.raises(PhoneError, match="tone:440"):
+        near.play("tone:x")
+    assert tone_seconds(listen(rig, far), 440) > 0.9
+
+
+def test_the_recording_is_whole_when_the_call_is_said_to_have_ended(rig, ann, tmp_path):
+    near, far = connect(rig, ann)
+    path = tmp_path / "far.wav"
+    finish(rig, far.record(path))
+    assert finish(rig, far.record(path)).value.reason == "file_exists"
+    rig.advance(1.3)
+    near.hangup()
+    finish(rig, far.ended())
+    assert tone_seconds(path, 440) > 1.15
+
+
+def test_queued_audio_is_paced_and_flushed(rig, ann):
+    near, far = connect(rig, ann)
+    near.send_audio(tone(900, 10, 16000).tobytes(), rate=16000)
+    assert tone_seconds(listen(rig, far), 900) > 0.9
+    with pytest.raises(PhoneError, match="16000 Hz"):
+        near.send_audio(bytes(320), rate=8000)
+    near.send_audio(b"", rate=8000, flush=True)
+    assert tone_seconds(listen(rig, far), 900) == 0 and not ann.events("call.played")
+    near.send_audio(bytes(320), rate=8000)
+    rig.advance(0.1)
+    assert len(ann.events("call.played")) == 1
+
+
+def test_a_conference_and_a_party_held_out_of_it(rig, ann):
+    one, bob = connect(rig, ann, media={"source": "tone:700", "codecs": ["pcma"]})
+    rig.run(one.hold())
+    two, carol = connect(rig, ann, "192.0.2.23", media={"source": "tone:1100"})
+    ann.phone.merge([one, two])
+
+    def hears(call):
+        audio = listen(rig, call)
+        return [hertz for hertz in (440, 700, 1100) if tone_seconds(audio, hertz, purity=0.3) > 0.8]
+
+    assert (hears(bob), hears(carol)) == ([440, 1100], [440, 700])
+    rig.run(one.hold())
+    assert (hears(bob), hears(carol)) == ([], [440])
+    with pytest.raises(PhoneError, match="two different"):
+        ann.phone.merge([one, one])
+
+
+@pytest.mark.parametrize("dtmf", ["auto", "info"])
+def test_keys(rig, dtmf):
+    near, far = connect(rig, rig.direct("ann", "192.0.2.21", dtmf=dtmf))
+    with pytest.raises(PhoneError, match="not a key"):
+        near.send_dtmf("12x")
+    near.send_dtmf("11*,#a")
+    assert [rig.run(far.next_digit()) for _ in range(5)] == list("11*#A")
+    assert any(sent.data.startswith(b"INFO") for sent in rig.network.log) == (dtmf == "info")
+    waiting = far.next_digit()
+    near.hangup()
+    with pytest.raises(PhoneError, match="ended"):
+        rig.run(waiting)
+
+
+def test_keys_go_as_info_where_the_peer_has_no_events(rig, server, alice):
+    call, _ = rig.incoming(alice, body=sdp("0"))
+    call.send_dtmf("#1")
+    info = server.expect("INFO")
+    assert (info.content_type, info.body) == ("application/dtmf-relay", b"Signal=#\r\nDuration=160\r\n")
+    server.reply(info, 415)
+    server.expect_nothing(5)
+    assert alice.events("call.error")[0].reason == "dtmf_refused"
+
+
+@pytest.mark.parametrize(
+    ("kind", "body", "status", "digits"),
+    [
+        ("dtmf-relay", b"Signal= 5\r\nDuration= 160", 200, ["5"]),
+        ("dtmf-relay", b"duration=100\nsignal=11", 200, ["#"]),
+        ("dtmf-relay", b"Signal=16", 200, []),
+        ("dtmf", b"*\r\n", 200, ["*"]),
+        ("dtmf", b"", 200, []),
+        ("media_control+xml", b"<x/>", 415, []),
+    ],
+)
+def test_keys_that_arrive_as_info(rig, alice, kind, body, status, digits):
+    _, leg = rig.incoming(alice)
+    assert leg.ask("INFO", {"Content-Type": f"application/{kind}"}, body).status == status
+    assert [event.digit for event in alice.events("call.dtmf")] == digits
+
+
+def test_a_key_sent_both_ways_counts_once(rig, alice):
+    _, leg = rig.incoming(alice)
+    rtp = rig.media.open_socket(SERVER, 4000)
+    port = int(leg.answer.body.split(b"m=audio ")[1].split()[0])
+    for press in (1, 2):
+        header = b"\x80\xe5" + press.to_bytes(2) + (press * 4000).to_bytes(4) + b"ssrc"
+        rtp.send(header + b"\x07\x8a\x03\x20", (alice.address[0], port))
+        rig.advance(0.2)
+        leg.ask("INFO", {"Content-Type": "application/dtmf"}, b"7")
+        rig.advance(0.3)
+    assert [event.digit for event in alice.events("call.dtmf")] == ["7", "7"]

@@ -1,0 +1,136 @@
+import base64
+
+import pytest
+
+from twisted_sipua.wire.sdp import SessionDescription
+
+from .rig import PHONE, SERVER, Leg, audio_of, sdp
+
+ALL_CODECS = {"codecs": ["opus", "g722", "pcmu", "pcma"]}
+KEY = base64.b64encode(bytes(range(30))).decode()
+CRYPTO = f"a=crypto:1 AES_CM_128_HMAC_SHA1_80 inline:{KEY}"
+
+
+def sent(rig, seconds=0.2):
+    """The destinations and payload types of the RTP that flows now."""
+    rig.media.log = []
+    rig.advance(seconds)
+    return {(to, data[1] & 127) for _, data, _, to in rig.media.log if not 200 <= data[1] <= 204}
+
+
+def test_payload_types_come_from_the_offer_and_keep_their_meaning(rig, server):
+    alice = rig.registered(media=ALL_CODECS)
+    maps = ["a=rtpmap:101 OPUS/48000/2", "a=rtpmap:97 telephone-event/8000", "a=rtpmap:110 iLBC/8000"]
+    call, leg = rig.incoming(alice, body=sdp("110 97 0", *maps).replace(b" 110 ", b" 110 101 "))
+    assert audio_of(leg.answer).formats == ["101", "97"]
+    call.send_dtmf("5")
+    assert sent(rig, 0.5) == {((SERVER, 4000), 97), ((SERVER, 4000), 101)}
+    offered = audio_of(leg.ask("INVITE")).rtp_maps()
+    assert (offered["101"], offered["97"]) == (("opus", 48000), ("telephone-event", 8000))
+    assert "110" not in offered and len(offered) == 6
+
+
+def test_other_streams_are_declined_in_place(rig, alice):
+    offer = sdp("0", "m=image 4004 udptl t38").replace(b"m=audio", b"m=video 4002 RTP/AVP 96 97\r\nm=audio")
+    _, leg = rig.incoming(alice, body=offer)
+    for message in (leg.answer, leg.ask("INVITE")):
+        media = SessionDescription.parse(message.body).media
+        assert [(m.kind, m.port > 0) for m in media] == [("video", False), ("audio", True), ("image", False)]
+
+
+def test_sdp_inside_a_multipart_body(rig, alice):
+    body = (
+        b"--b\r\nContent-Type: application/isup\r\n\r\n\0\1\r\n--b\r\nContent-Type: application/sdp\r\n\r\n"
+    )
+    call, _ = rig.incoming(
+        alice, {"Content-Type": "multipart/mixed;boundary=b"}, body + sdp("8") + b"\r\n--b--"
+    )
+    assert call.info().codec == "pcma"
+
+
+@pytest.mark.parametrize(
+    ("offer", "host"),
+    [
+        (sdp("0", host="media.example.com"), "203.0.113.4"),
+        (sdp("0", host="unknown.example.com"), SERVER),
+        (b"v=0\nm=audio  4000  rtp/avp  0 x\n\n", SERVER),
+        (sdp("0", "c=IN IP4 203.0.113.8", "a=ptime:20.0", "a=rtcp:none", "a=rtpmap:0 pcmu"), "203.0.113.8"),
+        (sdp("0", "a=ptime:0", "a=maxptime:3", "a=rtcp:99999"), SERVER),
+    ],
+)
+def test_sloppy_sdp(rig, alice, offer, host):
+    rig.network.names["media.example.com"] = ["203.0.113.4"]
+    rig.incoming(alice, body=offer)
+    assert sent(rig) == {((host, 4000), 0)}
+
+
+def test_the_peers_packet_time_and_rtcp_wishes(rig, alice):
+    call, leg = rig.incoming(alice, body=sdp("0", "a=ptime:40", "a=rtcp:7000"))
+    assert audio_of(leg.answer).first("rtcp-mux") is None
+    rig.media.log = []
+    rig.advance(10)
+    assert call.stats().packets_sent in (249, 250)
+    assert {to[1] for _, _, _, to in rig.media.log} == {4000, 7000}
+    assert audio_of(leg.ask("INVITE", body=sdp("0", "a=rtcp-mux"))).first("rtcp-mux") == ""
+
+
+@pytest.mark.parametrize(
+    ("setting", "protocol", "crypto", "outcome"),
+    [
+        ("off", "RTP/AVP", CRYPTO, False),
+        ("off", "RTP/SAVP", CRYPTO, 488),
+        ("optional", "RTP/AVP", "", False),
+        ("optional", "RTP/AVP", CRYPTO, True),
+        ("optional", "RTP/SAVP", CRYPTO + "|2^31 WSH=64", True),
+        ("optional", "RTP/SAVP", "", 488),
+        ("required", "RTP/AVP", CRYPTO, True),
+        ("required", "RTP/AVP", "", 488),
+        ("required", "RTP/SAVP", CRYPTO + " UNENCRYPTED_SRTP", 488),
+        ("required", "RTP/SAVP", CRYPTO + "|2^20|1:4", 488),
+        ("required", "RTP/SAVP", CRYPTO[:-4], 488),
+    ],
+)
+def test_answering_by_the_srtp_setting(rig, server, setting, protocol, crypto, outcome):
+    alice = rig.registered(srtp=setting, auto_answer=True)
+    response = Leg.towards(server, alice).ask("INVITE", body=sdp("0", crypto, protocol=protocol))
+    if outcome == 488:
+        assert response.status == 488
+    else:
+        assert alice.next_call().info().encrypted is outcome is bool(audio_of(response).all("crypto"))
+        assert audio_of(response).protocol == protocol and KEY.encode() not in response.body
+
+
+def test_required_srtp_never_falls_back(rig, server, logged):
+    alice = rig.registered(srtp="required")
+    rig.media.log = []
+    call = alice.account.dial("bob")
+    invite = server.expect("INVITE")
+    assert audio_of(invite).protocol == "RTP/SAVP"
+    server.reply(invite, 183, body=sdp())
+    rig.advance(1)
+    server.reply(invite, 200, body=sdp())
+    assert rig.run(call.ended()).end.status == 488 and not rig.media.log
+    call, leg = rig.incoming(alice, body=sdp("0", CRYPTO, protocol="RTP/SAVP"))
+    assert leg.ask("INVITE", body=sdp()).status == 488 and call.info().encrypted
+    assert sum("without TLS" in entry.get("log_format", "") for entry in logged) == 1
+
+
+def test_the_encrypted_one_of_two_streams_is_chosen(rig):
+    alice = rig.registered(srtp="optional")
+    call, leg = rig.incoming(alice, body=sdp("0", "m=audio 4002 RTP/SAVP 0", CRYPTO))
+    assert [m.port > 0 for m in SessionDescription.parse(leg.answer.body).media] == [False, True]
+    assert call.info().encrypted
+
+
+def test_a_fixed_public_address(rig):
+    _, leg = rig.incoming(rig.registered(media={"public_address": "203.0.113.77"}))
+    assert audio_of(leg.answer).address == "203.0.113.77"
+
+
+def test_a_silent_stun_server_costs_no_call(rig):
+    _, leg = rig.incoming(rig.registered(media={"stun_server": "203.0.113.3"}))
+    assert audio_of(leg.answer).address == PHONE
+
+
+def test_an_address_family_that_we_lack(rig, server, alice):
+    assert Leg.towards(server, alice).ask("INVITE", body=sdp(host="2001:db8::1")).status == 488

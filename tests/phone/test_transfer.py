@@ -1,0 +1,172 @@
+from urllib.parse import quote
+
+import pytest
+
+from twisted_sipua import PhoneError
+from twisted_sipua.wire.headers import Address
+
+from .rig import AOR, SERVER, Leg, sdp
+
+CONTACT = {"Contact": f"<sip:carol@{SERVER}>"}
+
+
+def notify(leg, status, state="active", event="refer"):
+    headers = {"Event": event, "Subscription-State": state, "Content-Type": "message/sipfrag"}
+    return leg.ask("NOTIFY", headers, f"SIP/2.0 {status} X\r\n".encode()).status
+
+
+def statuses(handset):
+    return [event.status for event in handset.events("call.transfer")]
+
+
+def test_asking_for_a_blind_transfer(rig, server, alice):
+    call, leg = rig.incoming(alice)
+    outcome = call.transfer("carol")
+    refer = server.expect("REFER")
+    assert (refer.get("refer-to"), refer.get("referred-by")) == ("<sip:carol@example.com>", f"<{AOR}>")
+    assert refer.contact is not None
+    notify(leg, 100)
+    server.reply(refer, 202)
+    with pytest.raises(PhoneError, match="under way"):
+        call.transfer("dave")
+    notify(leg, 180)
+    assert notify(leg, 200, "terminated") == 200
+    server.expect("BYE")
+    assert (rig.run(outcome), statuses(alice), call.info().end.reason) == (
+        200,
+        [100, 180, 200],
+        "Transferred",
+    )
+
+
+def test_a_failed_transfer_keeps_the_call_and_can_be_tried_again(rig, server, alice):
+    call, leg = rig.incoming(alice)
+    assert notify(leg, 200) == 481
+    first = call.transfer("carol")
+    server.reply(server.expect("REFER"), 603)
+    assert rig.run(first) == 603
+    second = call.transfer("dave")
+    refer = server.expect("REFER")
+    server.reply(refer, 202)
+    notify(leg, 486, "terminated")
+    assert rig.run(second) == 486
+    third = call.transfer("erin")
+    server.reply(server.expect("REFER"), 202)
+    notify(leg, 486, "terminated", f"refer;id={refer.cseq.number}")
+    assert rig.run(third, limit=201) == 408
+    assert call.info().state == "active"
+
+
+def test_a_call_that_ends_during_its_transfer(rig, server, alice):
+    call, leg = rig.incoming(alice)
+    outcome = call.transfer("carol")
+    server.reply(server.expect("REFER"), 202)
+    leg.ask("BYE")
+    with pytest.raises(PhoneError, match="ended"):
+        rig.run(outcome)
+
+
+def test_a_transfer_waits_for_the_hold_before_it(rig, server, alice):
+    call, _ = rig.incoming(alice)
+    call.hold()
+    call.transfer("carol").addErrback(lambda _: None)
+    invite = server.expect("INVITE")
+    server.expect_nothing(0.4)
+    server.reply(invite, 200, body=sdp("0", "a=recvonly"))
+    server.expect("REFER")
+    assert [message.method for message in server.inbox[-2:]] == ["ACK", "REFER"]
+
+
+def test_asking_for_an_attended_transfer(rig, server, alice):
+    first, _ = rig.incoming(alice)
+    second, leg = rig.outgoing(alice, to="carol")
+    first.transfer(second).addErrback(lambda _: None)
+    written = server.expect("REFER").get("refer-to")
+    uri = Address.parse(written).uri
+    assert uri.without_headers().text == "sip:carol@example.com" and ";" not in written.partition("?")[2]
+    assert uri.headers == {"replaces": f"{leg.call_id};to-tag=peer;from-tag={leg.tags[1]}"}
+
+
+def progress(server):
+    request = server.expect("NOTIFY")
+    server.reply(request, 200)
+    return int(request.body.split()[1]), request.get("subscription-state").partition(";")[0]
+
+
+def test_being_transferred(rig, server, alice):
+    old, leg = rig.incoming(alice)
+    replaces = "id@host;to-tag=1;from-tag=2"
+    target = f"<sip:carol@example.net;method=INVITE?Replaces={quote(replaces)}&Route=%3Csip:evil%3E>"
+    assert leg.ask("REFER", {"r": target, "b": "<sip:bob@example.net>"}).status == 202
+    assert progress(server) == (100, "active")
+    invite = server.expect("INVITE")
+    assert (invite.target, invite.get("replaces")) == ("sip:carol@example.net", replaces)
+    assert invite.get("referred-by") == "<sip:bob@example.net>" and b"evil" not in invite.raw
+    server.reply(invite, 180)
+    assert progress(server) == (180, "active")
+    server.reply(invite, 200, CONTACT, sdp())
+    assert progress(server) == (200, "terminated")
+    assert server.expect("BYE", within=5).call_id == leg.call_id
+    [new] = alice.phone.calls.values()
+    assert (new.info().replaces, new.info().state, statuses(alice)) == (old.id, "active", [100, 180, 200])
+
+
+def test_the_transferor_hears_of_a_failure_even_after_hanging_up(rig, server, alice):
+    _, leg = rig.incoming(alice)
+    leg.ask("REFER", {"Refer-To": "sip:carol@example.net"})
+    progress(server)
+    leg.ask("BYE")
+    server.reply(server.expect("INVITE"), 486)
+    assert progress(server) == (486, "terminated")
+
+
+@pytest.mark.parametrize(
+    ("keys", "headers", "status"),
+    [
+        ({"allow_transfer": False}, [("Refer-To", "<sip:c@x>")], 603),
+        ({}, [], 400),
+        ({}, [("Refer-To", "<sip:c@x>"), ("Refer-To", "<sip:d@x>")], 400),
+        ({}, [("Refer-To", "<http://example.com/>")], 403),
+        ({}, [("Refer-To", "<sip:c@x;method=BYE>")], 403),
+    ],
+)
+def test_a_refer_that_is_not_followed(rig, keys, headers, status):
+    alice = rig.registered(**keys)
+    _, leg = rig.incoming(alice)
+    assert leg.ask("REFER", headers).status == status and len(alice.phone.calls) == 1
+
+
+def replace(server, alice, leg, extra=""):
+    theirs, ours = leg.tags
+    header = {"Replaces": f"{leg.call_id};to-tag={ours};from-tag={theirs}{extra}", "Require": "replaces"}
+    return Leg.towards(server, alice).ask("INVITE", header, sdp()).status
+
+
+def test_a_call_takes_the_place_of_another(rig, server):
+    alice = rig.registered(max_calls=1)
+    old, leg = rig.incoming(alice)
+    old.mute()
+    assert replace(server, alice, leg, ";early-only") == 486
+    assert replace(server, alice, leg) == 200
+    assert server.expect("BYE").call_id == leg.call_id
+    new = alice.next_call().info()
+    assert (new.replaces, new.state, new.muted) == (old.id, "active", True)
+    assert replace(server, alice, leg) == 603
+
+
+def test_picking_up_our_ringing_call(rig, server, alice):
+    alice.account.dial("bob")
+    invite = server.expect("INVITE")
+    server.reply(invite, 180)
+    assert replace(server, alice, Leg.answering(server, alice, invite), ";early-only") == 200
+    assert "cause=200" in server.expect("CANCEL").get("reason")
+
+
+def test_calls_that_cannot_be_replaced(rig, server, alice):
+    _, ringing = rig.ringing(alice)
+    ringing.remote = server.expect(180).get("to")
+    assert replace(server, alice, ringing) == 481
+    _, leg = rig.incoming(alice)
+    assert Leg.towards(server, alice).ask("INVITE", {"Replaces": leg.call_id}, sdp()).status == 400
+    leg.local += "x"
+    assert replace(server, alice, leg) == 481 and not alice.ends()
