@@ -1,0 +1,110 @@
+// Which calls this tab talks on, and the actions that involve more than one call.
+//
+// The microphone goes only to calls that the user took up here. Other programs' calls keep their own audio.
+
+import { recall, remember } from "./memory.js";
+
+export class Switchboard {
+  #phone;
+  #otherTabs = new BroadcastChannel("sipua.talking");
+  // `consulting` maps a call to the earlier one that waits to be transferred to it.
+  #state = recall("switchboard") ?? { talking: [], conferences: [], consulting: {} };
+
+  constructor(phone) {
+    this.#phone = phone;
+    // Two tabs that fed one call would garble it. A duplicated tab starts with its original's memory.
+    this.#otherTabs.onmessage = ({ data }) =>
+      this.#update({ talking: this.#state.talking.filter((id) => !data.includes(id)) });
+    this.#otherTabs.postMessage(this.#state.talking);
+    phone.on("change", () => this.#followTransfers());
+  }
+
+  get talking() {
+    return this.#live(this.#state.talking);
+  }
+
+  isTalkingOn(call) {
+    return this.#state.talking.includes(call.id);
+  }
+
+  /** The call, with any others in its conference. */
+  groupOf(call) {
+    return this.#live(this.#state.conferences.find((ids) => ids.includes(call.id)) ?? [call.id]);
+  }
+
+  waitingFor(call) {
+    return this.#phone.calls.get(this.#state.consulting[call.id]);
+  }
+
+  async dial(params) {
+    const call = await this.#phone.request("call.dial", params);
+    this.#talkOn([call]);
+    return call;
+  }
+
+  async consult(call, to) {
+    const { id } = await this.dial({ to, account: call.account });
+    const waiting = Object.entries(this.#state.consulting).filter(([other]) => this.#phone.calls.has(other));
+    this.#update({ consulting: Object.fromEntries([...waiting, [id, call.id]]) });
+  }
+
+  async answer(call) {
+    await this.#phone.request("call.answer", { call: call.id });
+    this.#talkOn([call]);
+  }
+
+  takeUp(call) {
+    const group = this.groupOf(call);
+    this.#talkOn(group);
+    return this.#each(group.filter(({ held }) => held), "call.resume");
+  }
+
+  hold(call) {
+    return this.#each(this.groupOf(call), "call.hold");
+  }
+
+  mute(call, muted) {
+    return this.#each(this.groupOf(call), "call.mute", { muted });
+  }
+
+  async merge(call, other) {
+    const group = [...this.groupOf(call), ...this.groupOf(other)];
+    const ids = group.map(({ id }) => id);
+    await this.#phone.request("call.merge", { calls: ids });
+    const others = this.#state.conferences.filter(
+      (members) => this.#live(members).length > 1 && !members.some((id) => ids.includes(id)),
+    );
+    this.#update({ conferences: [...others, ids], consulting: {} });
+    this.#talkOn(group);
+    await this.mute(call, call.muted);
+  }
+
+  #talkOn(calls) {
+    const ids = calls.map(({ id }) => id);
+    const left = this.talking.filter((call) => call.state === "active" && !ids.includes(call.id));
+    this.#update({ talking: ids });
+    this.#otherTabs.postMessage(ids);
+    // They have lost the microphone already, so a hold that fails gives nothing away.
+    this.#each(left.filter(({ held }) => !held), "call.hold").catch(() => {});
+  }
+
+  #followTransfers() {
+    const { talking } = this.#state;
+    for (const { id, replaces } of this.#phone.calls.values()) {
+      if (talking.includes(replaces) && !talking.includes(id)) this.#update({ talking: [...talking, id] });
+    }
+  }
+
+  #each(calls, method, params) {
+    return Promise.all(calls.map(({ id }) => this.#phone.request(method, { call: id, ...params })));
+  }
+
+  #live(ids) {
+    return ids.map((id) => this.#phone.calls.get(id)).filter(Boolean);
+  }
+
+  #update(changes) {
+    remember("switchboard", Object.assign(this.#state, changes));
+    this.#phone.changed();
+  }
+}

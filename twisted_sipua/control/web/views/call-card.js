@@ -1,0 +1,211 @@
+// One call: who it is, what it is doing and what can be done with it.
+
+import { KEYS } from "../audio/tones.js";
+import { address, duration, grade, isRinging, markOf, party, refusal, sentence } from "../words.js";
+import { target } from "./dialer.js";
+import { announce, attempt, copyOf, keyedList, onSubmit, setIcon, setText, showText } from "./dom.js";
+import { fillKeypad, showIdentity } from "./widgets.js";
+
+const KEPT_KEYS = 32;
+const CODECS = { opus: "Opus", g722: "G.722", pcmu: "G.711 µ-law", pcma: "G.711 A-law" };
+
+function stateOf(call, isInConference) {
+  if (isRinging(call)) return ["incoming", "Incoming call"];
+  if (call.state !== "active") return ["calling", call.state === "ringing" ? "Ringing…" : "Calling…"];
+  if (call.held) return ["held", "On hold"];
+  if (call.remote_held) return ["held", "They put you on hold"];
+  return ["active", isInConference ? "In conference" : "Connected"];
+}
+
+export class CallCard {
+  root;
+  #app;
+  #call;
+  #parts = copyOf("call");
+  #panel = null;
+  #isPolling = false;
+  #listTargets;
+  #listMerges;
+
+  constructor(app, call) {
+    const { switchboard } = (this.#app = app);
+    const parts = this.#parts;
+    this.#call = call;
+    this.root = parts.root;
+    this.root.dataset.call = call.id;
+
+    this.#onClick(parts.answer, () => switchboard.answer(this.#call));
+    this.#onClick(parts.decline, () => this.#request("call.hangup"));
+    this.#onClick(parts.hangup, () => this.#request("call.hangup"));
+    this.#onClick(parts.mute, () => switchboard.mute(this.#call, !this.#call.muted));
+    this.#onClick(parts.hold, () => switchboard[this.#call.held ? "takeUp" : "hold"](this.#call));
+    this.#onClick(parts.takeUp, () => switchboard.takeUp(this.#call));
+    this.#onClick(parts.complete, () =>
+      this.#request("call.transfer", { call: switchboard.waitingFor(this.#call).id, to_call: call.id }),
+    );
+    parts.keysButton.onclick = () => this.#toggle("keys");
+    parts.transferButton.onclick = () => this.#toggle("transfer");
+    fillKeypad(parts.keypad, (key) => this.#press(key));
+    this.root.onkeydown = (event) => this.#typed(event);
+
+    onSubmit(parts.transferPanel, parts.error, async ({ submitter }) => {
+      const to = target(parts.to.value);
+      await (submitter === parts.consult ? switchboard.consult(this.#call, to) : this.#transfer({ to }));
+      this.#toggle(null);
+    });
+    this.#listTargets = this.#otherCalls(parts.targets, "Connect to", ({ id }) => this.#transfer({ to_call: id }));
+    this.#listMerges = this.#otherCalls(parts.merges, "Merge with", (other) =>
+      switchboard.merge(this.#call, other),
+    );
+  }
+
+  update(call) {
+    const { phone, switchboard } = this.#app;
+    const parts = this.#parts;
+    const group = switchboard.groupOf(call);
+    const [state, words] = stateOf(call, group.length > 1);
+    const isActive = call.state === "active";
+    const isHere = switchboard.isTalkingOn(call);
+    const wasActive = this.#call.state === "active";
+    this.#call = call;
+
+    if (isHere && parts.state.textContent !== words) announce(`${party(call)}: ${words}`);
+    this.root.dataset.state = state;
+    this.root.setAttribute("aria-label", `${words}: ${party(call)}`);
+    setText(parts.state, words);
+    parts.mutedFlag.hidden = !call.muted;
+    this.#showParty();
+
+    parts.ringing.hidden = !isRinging(call);
+    parts.controls.hidden = isRinging(call);
+    parts.elsewhere.hidden = !isActive || isHere || call.held;
+    for (const button of [parts.mute, parts.hold, parts.keysButton, parts.transferButton]) {
+      button.disabled = !isActive;
+    }
+    parts.mute.setAttribute("aria-pressed", call.muted);
+    setIcon(parts.muteIcon, call.muted ? "muted" : "microphone");
+    parts.hold.classList.toggle("on", call.held);
+    setIcon(parts.holdIcon, call.held ? "resume" : "hold");
+    setText(parts.holdWord, call.held ? "Resume" : "Hold");
+
+    const firstRinging = [...phone.calls.values()].find(isRinging);
+    const [current] = switchboard.talking;
+    parts.answer.accessKey = call === firstRinging ? "a" : "";
+    parts.decline.accessKey = call === firstRinging ? "r" : "";
+    parts.hangup.accessKey = call === current ? "h" : "";
+    parts.mute.accessKey = call === current ? "m" : "";
+
+    const others = [...phone.calls.values()].filter((other) => other.state === "active" && other.id !== call.id);
+    const offered = isActive ? others.slice(-4) : [];
+    this.#listTargets(offered);
+    this.#listMerges(isHere && !call.held ? offered.filter((other) => !group.includes(other)) : []);
+    const waiting = isActive && switchboard.waitingFor(call);
+    showText(parts.complete, waiting && `Transfer ${party(waiting)} to them`);
+
+    parts.quality.hidden = !isActive || call.held;
+    setText(parts.codec, `${CODECS[call.codec] ?? call.codec ?? "No codec"}, ${call.encrypted ? "SRTP" : "not encrypted"}`);
+    this.#showTime();
+    if (isActive && !wasActive) this.tick();
+  }
+
+  /** Once a second. */
+  async tick() {
+    this.#showTime();
+    if (this.#parts.quality.hidden || this.#isPolling || document.hidden) return;
+    this.#isPolling = true;
+    this.#showQuality(await this.#request("call.stats").catch(() => null));
+    this.#isPolling = false;
+  }
+
+  keyReceived(key) {
+    const { received, receivedKeys } = this.#parts;
+    received.hidden = false;
+    setText(receivedKeys, (receivedKeys.textContent + key).slice(-KEPT_KEYS));
+  }
+
+  transferProgressed(status) {
+    showText(this.#parts.progress, status < 200 && "Transferring…");
+    if (status >= 300) this.failed(`The transfer failed: ${refusal(status).toLowerCase()} (${status}). The call goes on`);
+  }
+
+  failed(message) {
+    showText(this.#parts.error, sentence(message));
+  }
+
+  #showParty() {
+    const { caller_id: callerId, remote, direction, account } = this.#call;
+    const parts = this.#parts;
+    showIdentity(parts.identity, callerId, remote);
+    parts.party.dataset.mark = callerId ? markOf(callerId) : "none";
+    showText(parts.explanation, callerId?.explanation);
+    parts.named.hidden = !callerId?.name;
+    setText(parts.name, callerId?.name ?? "");
+    const wentElsewhere = direction === "outgoing" && party(this.#call) !== address(remote);
+    showText(parts.dialled, wentElsewhere && `You called ${address(remote)}`);
+    showText(parts.account, this.#app.phone.accounts.size > 1 && `On ${address(account)}`);
+  }
+
+  #showTime() {
+    const since = this.#app.phone.history.answeredAt[this.#call.id];
+    showText(this.#parts.time, since && duration((Date.now() - since) / 1000));
+  }
+
+  #showQuality(stats) {
+    const parts = this.#parts;
+    const { mos = null, rtt_ms = null, packets_lost: lost = 0, packets_received: received = 0 } = stats ?? {};
+    const { bars, word } = mos === null ? { bars: 0, word: "No audio yet" } : grade(mos);
+    parts.bars.dataset.bars = bars;
+    setText(parts.grade, stats ? word : "Unknown");
+    setText(parts.mos, mos?.toFixed(1) ?? "–");
+    setText(parts.loss, received ? `${((100 * Math.max(0, lost)) / (lost + received)).toFixed(1)}%` : "–");
+    setText(parts.jitter, received ? `${Math.round(stats.jitter_ms)} ms` : "–");
+    setText(parts.delay, rtt_ms === null ? "–" : `${Math.round(rtt_ms)} ms`);
+  }
+
+  #toggle(panel) {
+    const parts = this.#parts;
+    const closing = this.#panel;
+    this.#panel = panel === closing ? null : panel;
+    for (const name of ["keys", "transfer"]) {
+      parts[`${name}Panel`].hidden = name !== this.#panel;
+      parts[`${name}Button`].setAttribute("aria-expanded", name === this.#panel);
+    }
+    (this.#panel === "transfer" ? parts.to : parts[`${this.#panel ?? closing}Button`])?.focus();
+  }
+
+  #typed(event) {
+    if (event.key === "Escape") return this.#toggle(null);
+    const isPlain = !(event.ctrlKey || event.metaKey || event.repeat) && event.target !== this.#parts.to;
+    if (isPlain && this.#call.state === "active" && [...KEYS].includes(event.key)) this.#press(event.key);
+  }
+
+  #press(key) {
+    const { error, sent } = this.#parts;
+    this.#app.sound.playKey(key);
+    attempt(error, async () => {
+      await this.#request("call.dtmf", { digits: key });
+      setText(sent, (sent.textContent + key).slice(-KEPT_KEYS));
+    });
+  }
+
+  async #transfer(params) {
+    await this.#request("call.transfer", params);
+    this.transferProgressed(100);
+  }
+
+  #otherCalls(place, verb, action) {
+    return keyedList(place, (call) => call.id, (call) => {
+      const { root } = copyOf("other-call");
+      this.#onClick(root, () => action(call));
+      return { root, update: (other) => setText(root, `${verb} ${party(other)}`) };
+    });
+  }
+
+  #onClick(button, action) {
+    button.onclick = () => attempt(this.#parts.error, action);
+  }
+
+  #request(method, params) {
+    return this.#app.phone.request(method, { call: this.#call.id, ...params });
+  }
+}

@@ -1,0 +1,73 @@
+// The calls under way, and how the latest one ended.
+
+import { ending, isRinging, markOf, party } from "../words.js";
+import { CallCard } from "./call-card.js";
+import { announce, attempt, keyedList, section, setText, showText } from "./dom.js";
+
+// A phone that other programs use can have a thousand calls.
+const MOST_CARDS = 12;
+const SANDBOX_ACCOUNT = "sip:you@sandbox.test";
+
+export function showCalls(app) {
+  const { phone, switchboard } = app;
+  const parts = section("calls");
+  const cards = new WeakMap();
+  const cardOf = ({ id }) => cards.get([...parts.list.children].find((root) => root.dataset.call === id));
+  const list = keyedList(parts.list, (call) => call.id, (call) => {
+    const card = new CallCard(app, call);
+    cards.set(card.root, card);
+    if (isRinging(call) || switchboard.isTalkingOn(call)) {
+      requestAnimationFrame(() => card.root.scrollIntoView({ block: "nearest" }));
+    }
+    return card;
+  });
+
+  for (const button of parts.sandbox.querySelectorAll("button")) {
+    button.onclick = () =>
+      attempt(parts.error, () => switchboard.dial({ to: button.value, account: SANDBOX_ACCOUNT }));
+  }
+  parts.dismiss.onclick = () => {
+    parts.ended.hidden = true;
+    phone.changed();
+  };
+
+  phone.on("call.incoming", ({ call }) => {
+    const { caller_id } = call;
+    announce(`Call from ${party(call)}, ${markOf(caller_id)}. ${caller_id.explanation}`, { isUrgent: true });
+  });
+  phone.on("call.ended", ({ call }) => {
+    if (!cardOf(call)) return;
+    const { text, isFailure } = ending(phone.history.recent[0]);
+    setText(parts.endedWhy, text);
+    setText(parts.endedWho, party(call));
+    parts.ended.classList.toggle("bad", isFailure);
+    parts.ended.hidden = false;
+    announce(`${party(call)}: ${text}`);
+  });
+  phone.on("call.dtmf", ({ call, digit }) => cardOf(call)?.keyReceived(digit));
+  phone.on("call.transfer", ({ call, status }) => cardOf(call)?.transferProgressed(status));
+  phone.on("call.error", ({ call, message }) => cardOf(call)?.failed(message));
+  setInterval(() => [...parts.list.children].forEach((root) => cards.get(root).tick()), 1000);
+
+  return () => {
+    const calls = [...phone.calls.values()];
+    const rank = (call) => (isRinging(call) ? 0 : switchboard.isTalkingOn(call) ? 1 : 2);
+    // The choice goes by rank, but the order does not: a card must not jump from under the pointer.
+    const chosen = new Set([...calls].sort((a, b) => rank(a) - rank(b)).slice(0, MOST_CARDS));
+    const shown = calls.filter((call) => chosen.has(call)).reverse();
+    const focused = document.activeElement;
+    const hadFocus = parts.root.contains(focused);
+
+    if (shown.some((call) => !cardOf(call)) || phone.link === "locked") parts.ended.hidden = true;
+    list(shown);
+    showText(parts.more, calls.length > shown.length && `And ${calls.length - shown.length} more.`);
+    parts.idle.hidden = calls.length > 0;
+    parts.sandbox.hidden = !phone.accounts.has(SANDBOX_ACCOUNT);
+    parts.root.classList.toggle("busy", calls.length > 0);
+
+    if (hadFocus && !focused.getClientRects().length) {
+      const card = focused.closest(".call");
+      (card?.isConnected ? card : (parts.list.firstElementChild ?? parts.root)).focus({ preventScroll: true });
+    }
+  };
+}

@@ -1,0 +1,30 @@
+import { onSubmit, section, showText } from "./dom.js";
+import { accountChoice, fillKeypad } from "./widgets.js";
+
+/** People paste numbers with spaces, brackets and dashes. Anything else is left for the phone to judge. */
+export function target(text) {
+  const trimmed = text.trim();
+  return /^\+?[\d\s()*#-]+$/.test(trimmed) ? trimmed.replace(/[\s()-]/g, "") : trimmed;
+}
+
+export function showDialer({ phone, switchboard, sound }) {
+  const { form, to, erase, keypad, account, anonymous, error } = section("dialer");
+  const edit = (text) => {
+    to.value = text;
+    to.scrollLeft = to.scrollWidth;
+    showText(error, null);
+  };
+  fillKeypad(keypad, (key) => {
+    edit(to.value + key);
+    sound.playKey(key);
+  });
+  erase.onclick = () => edit(to.value.slice(0, -1));
+  to.oninput = () => showText(error, null);
+  onSubmit(form, error, async () => {
+    if (!target(to.value)) return to.focus();
+    if (phone.link === "online" && !account.value) throw new Error("Add an account first");
+    await switchboard.dial({ to: target(to.value), account: account.value, anonymous: anonymous.checked });
+    to.value = "";
+  });
+  return accountChoice(account, phone);
+}

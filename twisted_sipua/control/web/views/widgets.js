@@ -1,0 +1,52 @@
+// Parts that several views share.
+
+import { KEYS } from "../audio/tones.js";
+import { address, capital, identity, markOf } from "../words.js";
+import { copyOf, keyedList, setIcon, setText } from "./dom.js";
+
+const LETTERS = ["", "ABC", "DEF", "GHI", "JKL", "MNO", "PQRS", "TUV", "WXYZ", "", "", ""];
+const SPOKEN = { "*": "Star", "#": "Hash" };
+
+/** Fills `place` with the mark of trust and what it vouches for. The display name is never part of it. */
+export function showIdentity(place, callerId, otherwise) {
+  const parts = copyOf("identity");
+  setText(parts.address, callerId ? identity(callerId) : address(otherwise));
+  if (callerId) {
+    parts.mark.dataset.mark = markOf(callerId);
+    parts.mark.title = callerId.explanation;
+    setIcon(parts.icon, markOf(callerId));
+    setText(parts.word, capital(markOf(callerId)));
+  } else {
+    parts.mark.remove();
+  }
+  if (!place.firstElementChild?.isEqualNode(parts.root)) place.replaceChildren(parts.root);
+}
+
+/** The pad is one stop for Tab, and arrows move within it. */
+export function fillKeypad(place, press) {
+  const buttons = [...KEYS].map((key, index) => {
+    const { root, digit, letters } = copyOf("key");
+    setText(digit, key === "*" ? "∗" : key);
+    setText(letters, LETTERS[index]);
+    root.setAttribute("aria-label", SPOKEN[key] ?? key);
+    root.tabIndex = index ? -1 : 0;
+    root.onclick = () => press(key);
+    root.onkeydown = (event) => {
+      const step = { ArrowLeft: -1, ArrowRight: 1, ArrowUp: -3, ArrowDown: 3 }[event.key];
+      if (!step) return;
+      event.preventDefault();
+      buttons[index + step]?.focus();
+    };
+    return root;
+  });
+  place.append(...buttons);
+}
+
+/** Returns a function that keeps `select` to the accounts. Its label shows only where there is a choice. */
+export function accountChoice(select, phone) {
+  const list = keyedList(select, String, (aor) => ({ root: new Option(address(aor), aor) }));
+  return () => {
+    list([...phone.accounts.keys()]);
+    select.closest("label").hidden = phone.accounts.size < 2;
+  };
+}

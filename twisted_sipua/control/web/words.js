@@ -1,0 +1,94 @@
+// How addresses, times and outcomes are put to a person.
+
+const REFUSALS = {
+  401: "The password was refused",
+  403: "Not allowed",
+  404: "There is no such address",
+  407: "The password was refused",
+  408: "No answer",
+  480: "Not available",
+  484: "The number is incomplete",
+  486: "Busy",
+  488: "No codec or encryption in common",
+  600: "Busy",
+  603: "Declined",
+  604: "There is no such address",
+};
+
+/** Without the scheme and parameters. The user part stays whole, since it can imitate a host. */
+export function address(uri) {
+  return /^(?:sips?:((?:[^@]*@)?[^;?]*)|tel:([^;]*))/i.exec(uri)?.slice(1).join("") || uri;
+}
+
+/** A signature on a number does not cover the host in `uri`, so that host is neither shown nor called. */
+function vouchedNumber(callerId) {
+  return callerId.trust === "suspect" ? null : callerId.number;
+}
+
+export function identity(callerId) {
+  return callerId.anonymous ? "Identity withheld" : (vouchedNumber(callerId) ?? address(callerId.uri));
+}
+
+export function wayBack(callerId) {
+  return callerId.anonymous ? null : (vouchedNumber(callerId) ?? callerId.uri);
+}
+
+export function markOf(callerId) {
+  return callerId.anonymous ? "anonymous" : callerId.trust;
+}
+
+export function party(call) {
+  return call.caller_id ? identity(call.caller_id) : address(call.remote);
+}
+
+export function isRinging(call) {
+  return call.direction === "incoming" && call.state === "ringing";
+}
+
+export function capital(text) {
+  return text.charAt(0).toUpperCase() + text.slice(1);
+}
+
+export function sentence(text) {
+  return capital(text).replace(/[^.?!]$/, "$&.");
+}
+
+export function duration(seconds) {
+  const whole = Math.max(0, Math.floor(seconds));
+  const [hours, minutes] = [Math.floor(whole / 3600), Math.floor(whole / 60) % 60];
+  const two = (number) => String(number).padStart(2, "0");
+  return `${hours ? `${hours}:${two(minutes)}` : minutes}:${two(whole % 60)}`;
+}
+
+export function timeOfDay(time) {
+  const date = new Date(time);
+  const day = date.toDateString() === new Date().toDateString() ? {} : { month: "short", day: "numeric" };
+  return date.toLocaleString([], { ...day, hour: "numeric", minute: "2-digit" });
+}
+
+export function refusal(status) {
+  return REFUSALS[status] ?? "Refused";
+}
+
+/** Why a call ended. `seconds` is null for one that was never answered. */
+export function ending({ call: { direction, end }, seconds }) {
+  const { by, status, reason } = end;
+  const plain = (text) => ({ text, isFailure: false });
+  const failure = (text) => ({ text, isFailure: true });
+  if (by === "network") return failure(`${seconds === null ? "Failed" : "Cut off"}: ${reason}`);
+  if (status === 200 && reason === "Hung up") return plain(by === "local" ? "You hung up" : "They hung up");
+  if (status === 200) return plain(reason);
+  if (seconds !== null) return failure(`Cut off: ${reason} (${status})`);
+  if (direction === "incoming") {
+    return by === "local" && status === 603 ? plain("You declined") : failure("Missed call");
+  }
+  if (by === "local" && status === 487) return plain("You cancelled");
+  return failure(`${refusal(status)} (${status} ${reason})`);
+}
+
+/** The steps are the E-model ratings 90, 80 and 70, as MOS. */
+export function grade(mos) {
+  if (mos >= 4.34) return { bars: 4, word: "Excellent" };
+  if (mos >= 4.03) return { bars: 3, word: "Good" };
+  return mos >= 3.6 ? { bars: 2, word: "Fair" } : { bars: 1, word: "Poor" };
+}
