@@ -1,9 +1,11 @@
 """`twistd sipua --sandbox`: the daemon's phone in a sandbox domain, with others to call and be called by."""
 
+import shlex
 import socket
 import sys
 from contextlib import suppress
 from typing import Any, NamedTuple
+from urllib.parse import quote
 
 import msgspec
 from twisted.internet.defer import Deferred
@@ -39,11 +41,13 @@ You are {aor}, in a SIP domain that exists only in this process.
   Call tone        to hear 440 Hz.
   Call verified, asserted, suspect, anonymous or shaken
                    to be rung back with that kind of caller ID.
+"""
 
-Open the web phone, or from another terminal:
+# They name the socket, since the default one may belong to a phone with a real account.
+_COMMANDS = """Open the web phone, or from another terminal:
 
-  sipua events &
-  sipua ctl call.dial to=verified
+  sipua events {flags} &
+  sipua ctl call.dial to=verified {flags}
 """
 
 
@@ -147,12 +151,17 @@ class SandboxService(PhoneService):
 
     def announce(self) -> None:
         super().announce()
-        assert self.control.token_file is not None
-        page = f"{self.control.page_url}#token={read_token(self.control.token_file)}"
-        aor, endpoints = self._playground.your_account["aor"], ", ".join(self.control.endpoints)
+        endpoints, token_file = self.control.endpoints, self.control.token_file
+        assert token_file is not None
+        page = f"{self.control.page_url}#token={quote(read_token(token_file), safe='')}"
+        aor = self._playground.your_account["aor"]
+        texts = [_WELCOME.format(aor=aor, page=page, endpoints=", ".join(endpoints) or "WebSocket only")]
+        if endpoints:
+            token = [] if endpoints[0].startswith("unix:") else ["--token-file", token_file]
+            texts.append(_COMMANDS.format(flags=shlex.join(["--control", endpoints[0], *token])))
         # Straight to the terminal: twistd turns sys.stdout into the log, and the token must not go there.
         with suppress(OSError):
-            print(_WELCOME.format(aor=aor, page=page, endpoints=endpoints), file=sys.__stdout__, flush=True)
+            print(*texts, sep="\n", file=sys.__stdout__, flush=True)
 
     def stopService(self) -> Deferred[None]:
         return super().stopService().addCallback(lambda _: Deferred.fromCoroutine(self._playground.stop()))
