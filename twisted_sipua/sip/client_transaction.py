@@ -112,7 +112,8 @@ class ClientTransaction:
         self._fail(Unreachable("timeout", f"no answer from {self.flow.hop}"))
 
     def _flow_closed(self) -> None:
-        self._fail(Unreachable("connect", f"{self.flow.hop} closed the connection before it answered"))
+        closed = Unreachable("connect", f"{self.flow.hop} closed the connection before it answered")
+        self._fail(self.flow.refusal or closed)
 
     def _fail(self, failure: Unreachable) -> None:
         inform = self.on_response

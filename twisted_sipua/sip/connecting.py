@@ -45,6 +45,8 @@ class ConnectAttempt(ClientFactory):
             self._finish(self._connection)
         elif self.check is not None and self.check.problem:
             self._finish(Unreachable("tls", f"the certificate of {self._hop} {self.check.problem}"))
+        elif self._connection is not None and self._connection.refusal:
+            self._finish(self._connection.refusal)
         else:
             self._finish(Unreachable("tls", f"the TLS handshake with {self._hop} failed: {error}"))
 

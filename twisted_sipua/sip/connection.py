@@ -1,5 +1,6 @@
 """SIP over one TCP or TLS connection."""
 
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -150,6 +151,9 @@ class Connection(Protocol, Flow):
         self.is_open = False
         self._deadline.stop()
         self._idle.stop()
+        # In TLS 1.3 a server judges our certificate only after our side of the handshake is complete.
+        if self.hop.transport == "tls":
+            self.refusal = _certificate_refusal(self.hop, str(reason.value))
         self.gone.callback(None)
         if not self.ready.called:
             self.ready.callback(reason.value)
@@ -157,3 +161,13 @@ class Connection(Protocol, Flow):
             closed = next(iter(self._watchers))
             del self._watchers[closed]
             closed()
+
+
+def _certificate_refusal(hop: Hop, error: str) -> Unreachable | None:
+    """From OpenSSL's names for the alerts of RFC 8446 section 6.2."""
+    alert = re.search(r"alert (unknown ca|(?:bad|unsupported) certificate|certificate [a-z]+)", error)
+    if alert is None:
+        return None
+    if alert[1] == "certificate required":
+        return Unreachable("tls", f"{hop} requires a client certificate: set sip.cert_file and sip.key_file")
+    return Unreachable("tls", f"{hop} did not accept the client certificate in sip.cert_file ({alert[1]})")

@@ -5,7 +5,7 @@ from typing import Protocol
 
 from ..wire.message import Request, Response
 from ..wire.parser import BadMessage
-from .hop import Hop
+from .hop import Hop, Unreachable
 
 HostPort = tuple[str, int]
 
@@ -18,6 +18,7 @@ class Flow:
     accepted = False  # the peer opened it
     is_open = True
     reads = 0  # how often a connection has brought us data
+    refusal: Unreachable | None = None  # why the peer closed it, where it said
 
     @property
     def local(self) -> HostPort:
