@@ -8,6 +8,8 @@ from ..wire.message import Request
 if TYPE_CHECKING:
     from .line import Line
 
+ANY_USER = "*"  # an account of this name takes what no other account does
+
 
 class Directory:
     def __init__(self) -> None:
@@ -32,7 +34,8 @@ class Directory:
         if namesakes is None:
             # A trunk puts the dialled number in the Request-URI, and the account in To.
             named = self._by_user.get(to.user or "", ())
-            return next((n for n in named if n.aor.host == to.host and n.registration.flow == flow), None)
+            trunks = [n for n in named if n.aor.host == to.host and n.registration.flow == flow]
+            return next(iter(trunks or self._by_user.get(ANY_USER, ())), None)
         if len(namesakes) == 1:
             return next(iter(namesakes))
         return max(
