@@ -98,7 +98,7 @@ class Baresip(Peer):
             "outbound": proxy and f'"{proxy}"',
             "audio_codecs": ",".join(CODECS[codec] for codec in codecs),
             "mediaenc": {None: None, "optional": "srtp", "required": "srtp-mand"}[srtp],
-            "answermode": {True: "auto", False: "manual", "early": "early"}[auto_answer],
+            "answermode": "auto" if auto_answer else "manual",
             "ptime": ptime,
         }
         written = "".join(f";{name}={value}" for name, value in params.items() if value is not None)
