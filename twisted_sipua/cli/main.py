@@ -1,20 +1,18 @@
-"""Where `sipua` starts."""
+"""Where `sipua` starts. Twisted is imported only once the command line is known to be good."""
 
-import argparse
-from typing import Any, NoReturn
+import signal
+import sys
+from typing import NoReturn
+
+from .arguments import parse
+from .exits import BY_SIGNAL
 
 
 def main() -> NoReturn:
-    parser = argparse.ArgumentParser(prog="sipua")
-    demo = parser.add_subparsers(required=True).add_parser("demo", help="show each kind of caller ID")
-    demo.add_argument("--json", action="store_true", help="print the report as JSON")
-    options = parser.parse_args()
+    try:
+        options = parse(sys.argv[1:])
+        from .runner import run
 
-    from twisted.internet.task import react
-
-    from .demo import run_demo
-
-    async def run(reactor: Any) -> None:
-        raise SystemExit(await run_demo(reactor, as_json=options.json))
-
-    react(run)
+        run(options)
+    except KeyboardInterrupt:
+        sys.exit(BY_SIGNAL + signal.SIGINT)

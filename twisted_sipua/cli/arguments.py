@@ -1,0 +1,229 @@
+"""The command line. This imports nothing slow, so that `--help` and mistakes are answered at once."""
+
+import argparse
+import re
+from argparse import ArgumentParser, Namespace
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from . import values
+from .exits import MEANINGS, Exit
+
+PASSWORD_VARIABLE = "SIPUA_PASSWORD"
+
+_EXIT_CODES = "\n".join(
+    ["exit codes:", *(f"  {code:<4}{text}" for code, text in MEANINGS.items()), "  130 ended by Ctrl-C"]
+)
+_ENDING = """
+
+The call is hung up after --duration. Without that, it is hung up once the file
+has played, the keys are sent and the expectations are met; if none of those is
+asked for, it lasts until the far end or Ctrl-C ends it."""
+_SECRET_FLAG = re.compile(r"--?(p|pw|pwd|pass|passwd|password|secret|token)(=.*)?", re.DOTALL)
+
+
+class _Parser(ArgumentParser):
+    def __init__(self, **keys: Any) -> None:
+        # An abbreviation that works today would break with the next new flag.
+        super().__init__(allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **keys)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(Exit.USAGE, f"{self.prog}: {message}\nSee '{self.prog} --help'.\n")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version
+
+        print("sipua", version("twisted-sipua"))
+        parser.exit()
+
+
+def parse(words: Sequence[str]) -> Namespace:
+    parser = build_parser()
+    if any(_SECRET_FLAG.fullmatch(word) for word in words):
+        parser.error(f"other users can read a command line: set ${PASSWORD_VARIABLE}, or use --token-file")
+    options, rest = parser.parse_known_args(words)
+    # Before Python 3.12.7, argparse leaves over the positional words that follow a flag.
+    if hasattr(options, "words") and not any(word.startswith("-") for word in rest):
+        options.words += rest
+    elif rest:
+        parser.error(f"{rest[0].partition('=')[0]!r} is not an argument of {options.command or 'sipua'}")
+    if options.command is None:
+        parser.exit(Exit.USAGE, parser.format_help())
+    return options
+
+
+def build_parser() -> ArgumentParser:
+    parser = _Parser(
+        prog="sipua",
+        description="A SIP test phone, and the remote control of a running 'twistd -n sipua'.",
+        epilog=f"Each command has its own --help.\n\n{_EXIT_CODES}",
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="print the version")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, summary: str, more: str, *examples: str, usage: str = "") -> ArgumentParser:
+        added = commands.add_parser(
+            name,
+            prog=f"sipua {name}",
+            usage=f"sipua {name} [options] {usage}".strip(),
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.{more}",
+            epilog="\n  ".join(["examples:", *(f"sipua {name} {each}".strip() for each in examples)])
+            + f"\n\n{_EXIT_CODES}",
+        )
+        added.add_argument("--json", action="store_true", help="print JSON, for programs")
+        return added
+
+    _call(
+        command(
+            "call",
+            "place a call and judge it",
+            _ENDING,
+            "sip:echo@192.0.2.7 --play tone:440 --expect-audio --ladder",
+            "1001 --account sip:alice@example.com --dtmf 1,42# --record menu.wav --duration 20",
+            "echo     (a bare name or number goes through the running phone)",
+            usage="ADDRESS",
+        )
+    )
+    answer = command(
+        "answer",
+        "wait for one call, answer it and judge it",
+        _ENDING,
+        "--listen udp:0.0.0.0:5070 --play greeting.wav",
+        "--account sip:bob@example.com --expect-trust verified --timeout 60",
+    )
+    _conversation(answer, "how long to wait for a call (default: for ever), and then for expectations (30)")
+    check = command(
+        "check",
+        "find out why an account does or does not register",
+        "\n\nIt walks through DNS, the connection, TLS and registration, and then unregisters.",
+        "sip:alice@example.com",
+        "--config phone.toml --ladder",
+        usage="[URI]",
+    )
+    check.add_argument("aor", metavar="URI", nargs="?", help="the same as --account")
+    _timeout(check, "how long it may take (default: 20)", 20)
+    _own_phone(check)
+    _verify(
+        command(
+            "verify",
+            "explain the caller ID of a saved SIP request",
+            "\n\nThe request can be pasted from a log. The exit code is 0 if it is verified.",
+            "invite.txt",
+            "phone.log --line 120 --at now --certificate signer.pem --shaken-ca-file sti-ca.pem",
+            usage="FILE",
+        )
+    )
+    ctl = command(
+        "ctl",
+        "send one request to the running phone",
+        f"\n\nWith no METHOD, it lists them. account.add takes its password from ${PASSWORD_VARIABLE}.",
+        "status",
+        "call.dial to=1001",
+        "call.dtmf digits=12#     (call= can be left out where there is one call)",
+        usage="[METHOD [KEY=VALUE ...]]",
+    )
+    ctl.add_argument("words", metavar="METHOD KEY=VALUE", nargs="*", help="a method and its parameters")
+    _timeout(ctl, "how long to wait for the answer (default: 40)", 40)
+    _running_phone(ctl)
+    _events(
+        command(
+            "events",
+            "print the running phone's events as they happen",
+            "",
+            "",
+            "call.incoming --count 1 --json",
+            usage="[NAME ...]",
+        )
+    )
+    command("demo", "show each kind of caller ID, between two domains on this machine", "", "")
+    return parser
+
+
+def _timeout(parser: ArgumentParser, text: str, default: float | None = None) -> None:
+    parser.add_argument("--timeout", metavar="SECONDS", type=values.patience, default=default, help=text)
+
+
+def _call(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("to", metavar="ADDRESS", help="a SIP URI, or a name or number in the account's domain")
+    add("--header", metavar="'NAME: VALUE'", type=values.header, action="append", help="add to the INVITE")
+    add("--anonymous", action="store_true", help="withhold our identity")
+    expect = _conversation(parser, "how long to wait for the answer, and then for expectations (default: 30)")
+    status = values.whole_number(300, 699, "a SIP status from 300 to 699")
+    expect("--expect-status", metavar="STATUS", type=status, help="the far end refuses with this status")
+
+
+def _conversation(parser: ArgumentParser, timeout_help: str) -> Any:
+    add = parser.add_argument
+    _timeout(parser, timeout_help)
+    add("--duration", metavar="SECONDS", type=values.seconds, help="hang up this long after the answer")
+    add("--play", metavar="SOURCE", help="send a WAV file, tone:440, echo, silence or device")
+    add("--record", metavar="FILE", help="record the far end to a new WAV file")
+    add("--dtmf", metavar="KEYS", type=values.keys_and_pauses, help="press keys; a comma waits 2 s")
+    expect = parser.add_argument_group("expectations, which set the exit code").add_argument
+    expect("--expect-audio", action="store_true", help="sound arrives after the answer")
+    hertz = values.number(100, 7000, "a frequency from 100 to 7000 Hz", "hz")
+    expect("--expect-tone", metavar="HZ", type=hertz, help="this tone arrives after the answer")
+    expect("--expect-dtmf", metavar="KEYS", type=values.keys, help="exactly these keys arrive")
+    _expect_trust(expect, "verified, asserted or suspect; or several, with commas")
+    score = values.number(1, 5, "a score from 1 to 5")
+    expect("--min-mos", metavar="SCORE", type=score, help="the estimated MOS is at least this")
+    own = _own_phone(parser)
+    own("--no-register", action="store_true", help="use the account without registering")
+    own("--codec", action="append", choices=("opus", "g722", "pcmu", "pcma"), help="can be repeated")
+    own("--srtp", choices=("off", "optional", "required"), help="encrypt the audio (default: off)")
+    _running_phone(parser)("--daemon", action="store_true", help="use the one at the default socket")
+    return expect
+
+
+def _expect_trust(add: Any, text: str) -> None:
+    add("--expect-trust", metavar="TRUST", type=values.trust_levels, help=text)
+
+
+def _own_phone(parser: ArgumentParser) -> Any:
+    add = parser.add_argument_group("this command's own phone").add_argument
+    add("--account", metavar="URI", help=f"as in sip:alice@example.com; ${PASSWORD_VARIABLE} is its password")
+    add("--config", "-c", metavar="FILE", help="take the account and settings from this TOML file")
+    add("--proxy", metavar="URI", help="the outbound proxy, as in 'sip:edge.example.com;transport=tls'")
+    add("--auth-user", metavar="NAME", help="the login name, if it is not the account's user")
+    add("--listen", metavar="ADDRESS", action="append", help="as in udp:0.0.0.0:5070; can be repeated")
+    add("--ca-file", metavar="FILE", help="roots for TLS and domain signatures (default: the system's)")
+    add("--ladder", action="store_true", help="print the SIP flow as a diagram")
+    add("--pcap", metavar="FILE", help="write the SIP messages to a new capture file, TLS in the clear")
+    return add
+
+
+def _running_phone(parser: ArgumentParser) -> Any:
+    add = parser.add_argument_group("the running phone").add_argument
+    add("--control", metavar="ENDPOINT", help="its control.listen, or a socket's path")
+    add("--token-file", metavar="FILE", help="its control.token_file, for a network endpoint")
+    return add
+
+
+def _verify(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", help="the message, or a log that holds it; - is standard input")
+    line = values.whole_number(1, 10**9, "a line number")
+    add("--line", metavar="N", type=line, help="take the request that starts on this line")
+    add("--at", metavar="TIME", type=values.moment, help="ISO 8601, or now (default: the request's own date)")
+    add("--certificate", metavar="FILE", help="the signer's certificate; nothing is then fetched")
+    add("--config", "-c", metavar="FILE", help="take [identity] from this TOML file")
+    add("--ca-file", metavar="FILE", help="roots for domain certificates (default: the system's)")
+    add("--shaken-ca-file", metavar="FILE", help="roots for telephone numbers")
+    add("--fetch-allow", metavar="NETWORK", action="append", help="a private network to fetch from")
+    add("--from-proxy", action="store_true", help="the request came through your own proxy")
+    add("--trust-pai", action="store_true", help="the same, and your domain checks P-Asserted-Identity")
+    _expect_trust(add, "the trust that gives exit code 0, or several with commas (default: verified)")
+
+
+def _events(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("words", metavar="NAME", nargs="*", help="only these events, such as call.ended or 'call.*'")
+    seq = values.whole_number(0, 10**18, "a seq")
+    add("--since", metavar="SEQ", type=seq, help="first replay the kept events after this one; 0 for all")
+    add("--count", metavar="N", type=values.whole_number(1, 10**18, "a count"), help="stop after N events")
+    _timeout(parser, "stop after this long (default: never)")
+    _running_phone(parser)

@@ -1,0 +1,143 @@
+"""`sipua check`: one registration, told step by step."""
+
+from contextlib import closing, suppress
+
+import msgspec
+
+from ..config import Config
+from ..phone.errors import PhoneError
+from ..phone.phone import Phone
+from ..phone.settings import AccountSettings
+from ..phone.snapshots import AccountError
+from ..sip.hop import Unreachable
+from ..sip.locator import Locator
+from ..sip.routing import over_tls
+from ..sip.trace import Packet
+from ..wire.uri import Uri, format_host_port, ip_literal
+from .arguments import PASSWORD_VARIABLE
+from .context import Context
+from .exits import Exit, Failed, usage_error
+from .own_phone import own_phone, registration_failure
+from .settings import load_settings
+
+_TITLES = {
+    "dns": "DNS",
+    "connect": "Connection",
+    "tls": "TLS",
+    "register": "Registration",
+    "service_route": "Service-Route",
+    "id_coexist": "id-coexist",
+}
+_FIXES = {
+    "dns": "Check the spelling. If your provider names a server or an outbound proxy, give it as --proxy.",
+    "connect": "Check the port and the transport (;transport=udp, tcp or tls), and any firewall on the way.",
+    "timeout": "Check the address, the port and any firewall. Some networks drop UDP: try ;transport=tcp.",
+    "tls": "Use the name that the certificate has, and the TLS port (often 5061). Give a private root as "
+    "--ca-file.",
+    "auth": f"Check ${PASSWORD_VARIABLE} or the file's password. If the login name is not the account's "
+    "user, give --auth-user.",
+    "register": "Check the account's user and domain with your provider. --ladder shows the exchange.",
+    "service_route": "If the registrar signs under a private root, give that as --ca-file. If not, something "
+    "on the way has changed its answer: use TLS.",
+}
+
+
+class _Walk:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self.steps = {name: {"name": name, "status": "not_reached", "detail": None} for name in _TITLES}
+        context.report = {"steps": list(self.steps.values()), "fix": None, "account": None, "ladder": None}
+
+    def note(self, name: str, status: str, detail: str) -> None:
+        self.steps[name].update(status=status, detail=detail)
+        shown = {"ok": "ok", "failed": "FAILED"}.get(status, "-")
+        self._context.say(f"{_TITLES[name]:<15}{shown:<8}{detail}")
+
+    def failure(self, name: str, error: AccountError) -> Failed:
+        self.note(name, "failed", error.message)
+        fix = self._context.report["fix"] = _FIXES.get(error.step, _FIXES["register"])
+        self._context.say(f"{'Likely fix':<23}{fix}")
+        failure = registration_failure(error, f"the step that failed is {_TITLES[name]}: {error.message}")
+        return Failed(failure.code, name, str(failure))
+
+
+async def run(context: Context) -> None:
+    options, walk = context.options, _Walk(context)
+    if options.aor is not None and options.account is not None:
+        raise usage_error("name the account once")
+    options.account = options.account or options.aor
+    config = load_settings(options)
+    async with own_phone(context, config) as phone:
+        context.say(f"Checking {config.accounts[0].aor}")
+        deadline = context.elapsed + options.timeout
+        await _look_up(context, walk, config)
+        await _register(context, walk, phone, config.accounts[0], deadline)
+
+
+async def _look_up(context: Context, walk: _Walk, config: Config) -> None:
+    account, seconds = config.accounts[0], context.options.timeout
+    server = Uri.parse((account.proxy or account.registrar or account.aor).strip())
+    if account.aor.strip().lower().startswith("sips:"):
+        server = over_tls(server)
+    with closing(Locator(context.reactor, config.sip.nameservers)) as locator:
+        try:
+            hops = await context.wait(locator.locate(server), seconds, f"no answer from DNS in {seconds:g} s")
+        except (Unreachable, Failed) as error:
+            if isinstance(error, Failed) and error.code != Exit.TIMEOUT:
+                raise
+            raise walk.failure("dns", AccountError(503, str(error), None, "dns")) from None
+    if ip_literal(server.host):
+        walk.note("dns", "skipped", f"not needed for {hops[0]}")
+    else:
+        walk.note("dns", "ok", f"{server.host} is at {', '.join(map(str, hops))}")
+
+
+async def _register(
+    context: Context, walk: _Walk, phone: Phone, settings: AccountSettings, deadline: float
+) -> None:
+    sent_at: dict[object, float] = {}
+
+    def watch(packet: Packet) -> None:
+        if packet.outgoing:
+            sent_at.setdefault(packet.remote, context.elapsed)
+        elif packet.remote in sent_at and packet.data.startswith(b"SIP/"):
+            stop_watching()
+            server = f"{packet.transport}:{format_host_port(*packet.remote)}"
+            delay = 1000 * (context.elapsed - sent_at[packet.remote])
+            walk.note("connect", "ok", f"{server} answered in {delay:.0f} ms")
+            if packet.transport == "tls":
+                walk.note("tls", "ok", "the certificate is trusted, and names the server")
+            else:
+                walk.note("tls", "skipped", "not used: the SIP messages travel in the clear")
+
+    stop_watching = phone.trace(watch)
+    account, error = phone.add_account(settings), None
+    try:
+        with suppress(PhoneError):  # the account's own error says more
+            await context.wait(account.registered(), deadline - context.elapsed)
+    except Failed as failure:
+        if failure.code != Exit.TIMEOUT:
+            raise
+        error = AccountError(408, f"no answer within {context.options.timeout:g} s", None, "timeout")
+    stop_watching()
+    info = account.info()
+    context.report["account"] = msgspec.to_builtins(info)
+    error = error or info.error
+    if error is not None and info.state != "registered":
+        if walk.steps["connect"]["status"] == "ok" or error.step in ("auth", "register"):
+            raise walk.failure("register", error)
+        if error.step == "tls":
+            walk.note("connect", "ok", "the server took the connection")
+        raise walk.failure("tls" if error.step == "tls" else "connect", error)
+    walk.note("register", "ok", f"registered for {info.expires} s")
+    if error is not None:
+        raise walk.failure("service_route", error)
+    if info.service_route:
+        walk.note("service_route", "ok", ", ".join(info.service_route))
+    else:
+        walk.note("service_route", "absent", "none given, and none is needed")
+    if info.id_coexist:
+        walk.note("id_coexist", "ok", "the domain checks callers, so its P-Asserted-Identity is believed")
+    else:
+        believed = "is believed because of trust_pai" if settings.trust_pai else "counts as suspect"
+        walk.note("id_coexist", "absent", f"not offered; P-Asserted-Identity {believed}")

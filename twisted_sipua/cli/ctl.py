@@ -1,0 +1,79 @@
+"""`sipua ctl`: one request to the running phone."""
+
+import json
+import os
+from typing import Any
+
+from .arguments import PASSWORD_VARIABLE
+from .context import Context
+from .exits import usage_error
+from .remote import ask, reach
+from .wording import Json
+
+_JSON_TYPES = {str: "string", int: "integer", type(None): "null"}
+
+
+async def run(context: Context) -> None:
+    context.report["result"] = None
+    method, *words = context.options.words or [None]
+    texts = _pairs(words)
+    client = await reach(context)
+    # The phone's own description says which values are text, so that digits=12 and to=1001 stay text.
+    known = {each["name"]: each for each in (await ask(context, client, "rpc.discover"))["methods"]}
+    if method is None:
+        context.report["result"] = list(known)
+        for name, entry in known.items():
+            keys = (f"{p['name']}=" if p["required"] else f"[{p['name']}=]" for p in entry["params"])
+            context.say(" ".join([name, *keys]))
+            context.say(f"    {entry['summary']}")
+        return
+    schemas = {param["name"]: param["schema"] for param in known.get(method, {}).get("params", ())}
+    params = {key: _value(key, text, schemas.get(key, {"type": "string"})) for key, text in texts.items()}
+    if "call" in schemas and "call" not in params:
+        calls = (await ask(context, client, "status"))["calls"]
+        if len(calls) > 1:
+            raise usage_error(
+                f"there are {len(calls)} calls: choose one with call=ID, from 'sipua ctl status'"
+            )
+        params["call"] = calls[0]["id"] if calls else ""
+    has_password = "password_env" in params or "password_file" in params
+    if "password" in schemas and not has_password and os.environ.get(PASSWORD_VARIABLE):
+        params["password"] = os.environ[PASSWORD_VARIABLE]
+    result = context.report["result"] = await ask(context, client, method, params, context.options.timeout)
+    if not context.options.json:
+        context.print_json(result, indent=2)
+
+
+def _pairs(words: list[str]) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for position, word in enumerate(words, 1):
+        key, equals, text = word.partition("=")
+        if not equals:
+            raise usage_error(f"parameter {position} is not KEY=VALUE")
+        if key in ("password", "token"):
+            fix = f"set ${PASSWORD_VARIABLE}" if key == "password" else "use --token-file"
+            raise usage_error(f"other users can read a command line: {fix}")
+        if key in pairs:
+            raise usage_error(f"{key!r} is given twice")
+        if text != text.encode(errors="replace").decode():
+            raise usage_error(f"the value of {key!r} is not UTF-8")
+        pairs[key] = text
+    return pairs
+
+
+def _value(key: str, text: str, schema: Json) -> Any:
+    types = _types(schema)
+    if "string" in types:
+        return None if text == "null" and "null" in types else text
+    if "array" in types and not text.lstrip().startswith("["):
+        return [item.strip() for item in text.split(",") if item.strip()]
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError):
+        raise usage_error(f"{key}: write a JSON {' or '.join(sorted(types))}, not {text[:40]!r}") from None
+
+
+def _types(schema: Json) -> set[str]:
+    types = {kind for choice in schema.get("anyOf", ()) for kind in _types(choice)}
+    types.update(_JSON_TYPES[type(choice)] for choice in schema.get("enum", ()))
+    return types | ({schema["type"]} if "type" in schema else set())

@@ -1,0 +1,49 @@
+"""The `--expect-…` flags, held against a call."""
+
+from argparse import Namespace
+from typing import NamedTuple
+
+from ..diagnostics.hearing import ENOUGH_SECONDS
+from .observed import ObservedCall
+
+
+class Finding(NamedTuple):
+    name: str
+    met: bool
+    expected: str
+    found: str
+
+    def __str__(self) -> str:
+        return f"expected {self.expected}, found {self.found}"
+
+
+def judge(options: Namespace, seen: ObservedCall) -> list[Finding]:
+    call, ear, findings = seen.call or {}, seen.ear, []
+    if status := getattr(options, "expect_status", None):
+        end = call.get("end") if seen.answered_at is None else None
+        is_refused = end is not None and end["by"] == "remote"
+        found = f"{end['status']} {end['reason']}" if end else "an answer"
+        findings.append(
+            Finding("status", bool(end and is_refused and end["status"] == status), str(status), found)
+        )
+    if options.expect_audio:
+        findings.append(Finding("audio", ear.sound_seconds >= ENOUGH_SECONDS, "sound", str(ear)))
+    if hertz := options.expect_tone:
+        findings.append(Finding("tone", ear.tone_seconds >= ENOUGH_SECONDS, f"{hertz:g} Hz", str(ear)))
+    if keys := options.expect_dtmf:
+        findings.append(Finding("dtmf", seen.digits == keys, f"the keys {keys}", seen.digits or "none"))
+    if levels := options.expect_trust:
+        trust = call["caller_id"]["trust"] if call.get("caller_id") else "no identity"
+        findings.append(Finding("trust", trust in levels, " or ".join(levels), trust))
+    if least := options.min_mos:
+        mos = seen.stats and seen.stats["mos"]
+        found = f"{mos:.2f}" if mos else "no audio packets"
+        findings.append(Finding("mos", bool(mos and mos >= least), f"a MOS of {least:g} or more", found))
+    return findings
+
+
+def nothing_more_to_hear(options: Namespace, seen: ObservedCall) -> bool:
+    """Whether waiting could change no finding about audio or keys."""
+    if options.expect_dtmf and not options.expect_dtmf.startswith(seen.digits):
+        return True
+    return all(each.met for each in judge(options, seen) if each.name in ("audio", "tone", "dtmf"))

@@ -1,0 +1,79 @@
+"""The connection to a running phone."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+from twisted.internet.defer import CancelledError, Deferred, TimeoutError
+
+from ..control.access import read_token
+from ..control.client import ControlClient, OnNotification, connect
+from ..phone.errors import PhoneError
+from .context import Context
+from .exits import Exit, Failed, usage_error
+
+if TYPE_CHECKING:
+    from ..config import Config
+
+ANSWER_SECONDS = 10.0
+_REFRESH_SECONDS = 2.0
+_UNREACHED = ("cannot_connect", "disconnected", "bad_answer", "unauthorized")
+_MISTYPED = ("no_such_method", "invalid_params", "bad_uri", "bad_header", "bad_source", "account_needed")
+
+
+def failure_of(error: PhoneError, otherwise: Exit) -> Failed:
+    if error.reason in _MISTYPED:
+        return usage_error(str(error))
+    if error.reason == "unauthorized":
+        return Failed(Exit.NO_DAEMON, error.reason, "give the phone's control.token_file as --token-file")
+    return Failed(Exit.NO_DAEMON if error.reason in _UNREACHED else otherwise, error.reason, str(error))
+
+
+async def reach(context: Context, on_notification: OnNotification | None = None) -> ControlClient:
+    options = context.options
+    try:
+        token = None if options.token_file is None else read_token(options.token_file)
+    except ValueError as error:
+        raise Failed(Exit.LOCAL, "bad_token_file", str(error)) from None
+    try:
+        return await context.wait(
+            connect(context.reactor, options.control, token=token, on_notification=on_notification)
+        )
+    except PhoneError as error:
+        failure = failure_of(error, Exit.NO_DAEMON)
+        if options.control is None:
+            hint = "start one with 'twistd -n sipua', or give --control"
+            raise Failed(failure.code, failure.reason, f"{failure}; {hint}") from None
+        raise failure from None
+
+
+async def ask(
+    context: Context,
+    client: ControlClient,
+    method: str,
+    params: Mapping[str, object] | None = None,
+    seconds: float = ANSWER_SECONDS,
+) -> Any:
+    late = f"the phone did not answer {method} within {seconds:g} s"
+    try:
+        return await context.wait(client.request(method, params), seconds, late)
+    except PhoneError as error:
+        raise failure_of(error, Exit.REFUSED) from None
+
+
+async def refresh_registration(context: Context, config: "Config", aor: str) -> None:
+    """A registrar that keeps one contact for each account has dropped the running phone's for ours."""
+
+    async def refresh(endpoint: str | None) -> None:
+        client = await connect(context.reactor, endpoint)
+        try:
+            accounts = (await client.request("status"))["accounts"]
+            if any((account["aor"], account["state"]) == (aor, "registered") for account in accounts):
+                await client.request("account.register", {"account": aor})
+        finally:
+            client.close()
+
+    sockets = [text for text in config.control.listen or () if text.strip().lower().startswith("unix:")]
+    for endpoint in [None, *sockets[:1]]:
+        with suppress(PhoneError, TimeoutError, CancelledError):
+            await Deferred.fromCoroutine(refresh(endpoint)).addTimeout(_REFRESH_SECONDS, context.reactor)

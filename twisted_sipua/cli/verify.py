@@ -1,0 +1,150 @@
+"""`sipua verify`: the caller ID of a saved request, step by step."""
+
+import base64
+import json
+import sys
+import time
+from contextlib import closing, suppress
+from datetime import UTC, datetime
+from pathlib import Path
+
+import msgspec
+
+from ..identity.decision import decide
+from ..identity.names import asserted_identities
+from ..identity.verifier import Verifier
+from ..sip.locator import Locator
+from ..wire.dates import parse_date
+from ..wire.grammar import ParseError
+from ..wire.message import Request
+from . import wording
+from .context import Context
+from .exits import Exit, Failed
+from .pasted import Found, Paste
+from .settings import load_settings
+
+MAX_FILE_BYTES = 2**24
+MAX_REQUESTS_SEARCHED = 2000
+FETCH_SECONDS = 10.0  # nobody is waiting for a phone to ring
+_YEAR_3000 = 32503680000
+
+
+async def run(context: Context) -> None:
+    options = context.options
+    context.report = {"line": None, "at": None, "notes": [], "steps": [], "caller_id": None}
+    config = load_settings(options, with_account=False)
+    certificate = None if options.certificate is None else _read(options.certificate)
+    found = _find(options.file, options.line)
+    request, identity = found.request, config.identity
+    moment, timing = _moment(request, options.at)
+    hop = {"trusted_hop": options.from_proxy or options.trust_pai, "domain_vouches": options.trust_pai}
+    steps = [timing]
+    with closing(Locator(context.reactor, config.sip.nameservers)) as locator:
+        try:
+            verifier = Verifier(
+                context.reactor,
+                ca_file=Path(identity.ca_file) if identity.ca_file else None,
+                shaken_ca_file=Path(identity.shaken_ca_file) if identity.shaken_ca_file else None,
+                fetch_allow=identity.fetch_allow,
+                timeout=max(identity.timeout, FETCH_SECONDS),
+                schemes=identity.schemes,
+                resolve=locator.addresses,
+                wall_clock=lambda: moment,
+            )
+        except ValueError as error:
+            raise Failed(Exit.LOCAL, "bad_setting", str(error)) from None
+        with closing(verifier):
+            verdict = await verifier.verify(
+                request, recipient="", certificate=certificate, steps=steps, **hop
+            )
+    if asserted_identities(request) and not options.trust_pai and not (verdict and verdict.vouches):
+        steps.append(
+            "There is a P-Asserted-Identity. If your own domain checked and sent it, give --trust-pai."
+        )
+    caller_id = msgspec.to_builtins(decide(request, verdict, **hop))
+    context.report.update(line=found.line, at=moment, notes=found.notes, steps=steps, caller_id=caller_id)
+
+    context.say(f"{request.method} from {request.from_.uri} to {request.to.uri}, at line {found.line}")
+    for note in found.notes:
+        context.say(f"Note: {note}")
+    context.say()
+    for position, step in enumerate(steps, 1):
+        context.say(f"{position:>2}. {step}")
+    context.say()
+    context.say(f"Caller ID: {wording.party(caller_id)}")
+    context.say(caller_id["explanation"])
+    if caller_id["trust"] not in (expected := options.expect_trust or ["verified"]):
+        raise Failed(
+            Exit.UNMET, "expectation", f"the caller ID is {caller_id['trust']}, not {' or '.join(expected)}"
+        )
+
+
+def _read(name: str) -> bytes:
+    try:
+        with open(sys.stdin.fileno() if name == "-" else name, "rb", closefd=name != "-") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise Failed(Exit.LOCAL, "cannot_read", f"cannot read {name!r}: {error.strerror}") from None
+    if len(data) > MAX_FILE_BYTES:
+        raise Failed(
+            Exit.LOCAL, "too_large", f"{name!r} is over {MAX_FILE_BYTES >> 20} MiB; cut out the request"
+        )
+    return data
+
+
+def _find(name: str, line: int | None) -> Found:
+    def unusable(why: object) -> Failed:
+        return Failed(Exit.LOCAL, "bad_message", f"{'standard input' if name == '-' else name}: {why}")
+
+    try:
+        paste = Paste(_read(name))
+    except ValueError as error:
+        raise unusable(error) from None
+    if not paste.starts:
+        raise unusable("it has no SIP request, which starts like 'INVITE sip:bob@example.com SIP/2.0'")
+    if line is not None and line not in paste.starts:
+        nearest = min(paste.starts, key=lambda start: abs(start - line))
+        raise unusable(f"no request starts on line {line}; the nearest is on line {nearest}")
+    readable, problems = [], []
+    for start in paste.starts[:MAX_REQUESTS_SEARCHED] if line is None else [line]:
+        try:
+            readable.append(paste.request_at(start))
+        except ParseError as error:
+            problems.append(f"the request on line {start} cannot be read: {error}")
+    if not readable:
+        raise unusable(problems[0])
+
+    def interest(found: Found) -> tuple[bool, ...]:
+        request = found.request
+        opens = request.method in ("INVITE", "MESSAGE") and request.to.tag is None
+        return opens, not paste.was_sent(found.line)
+
+    best = max(readable, key=interest)
+    if others := [
+        str(each.line) for each in readable if each is not best and interest(each) == interest(best)
+    ]:
+        listed = ", ".join(others[:10]) + (" and more" if others[10:] else "")
+        best.notes.append(f"Other requests start on lines {listed}. Choose one with --line.")
+    best.notes.extend(f"{problem[0].upper()}{problem[1:]}." for problem in problems[:3])
+    return best
+
+
+def _moment(request: Request, chosen: float | None) -> tuple[float, str]:
+    """A saved request is stale by now, so by default it is judged at the time that it gives itself."""
+    moment, why = chosen, "the time given"
+    if moment is None:
+        moment = _own_time(request)
+        why = "the request's own time; give --at to learn whether it was fresh when it arrived"
+    if moment is None:
+        moment, why = time.time(), "now, since the request gives no time"
+    return moment, f"It is judged at {datetime.fromtimestamp(moment, UTC):%Y-%m-%d %H:%M:%S} UTC, {why}."
+
+
+def _own_time(request: Request) -> float | None:
+    times = []
+    with suppress(ValueError, LookupError, TypeError, OverflowError, RecursionError):
+        claims = "".join((request.get("identity") or "").split(".")[1].split())
+        times.append(float(json.loads(base64.urlsafe_b64decode(claims + "=="))["iat"]))
+    with suppress(ParseError):
+        times.append(parse_date(request.get("date") or ""))
+    return next((moment for moment in times if 0 <= moment < _YEAR_3000), None)

@@ -1,0 +1,79 @@
+"""All that one test has started: its phones, their ladders and the sandbox."""
+
+from typing import Any
+
+from twisted.internet.defer import Deferred, gatherResults
+from twisted.internet.task import deferLater
+
+from ..diagnostics.ladder import Ladder
+from ..phone.phone import Phone
+from ..sandbox import Sandbox
+from ..sip.timers import Reactor
+from .patience import Patience
+from .sip_phone import SipPhone
+
+Keys = dict[str, Any]
+
+
+class Bench:
+    def __init__(self, reactor: Reactor, timeout: float) -> None:
+        self._reactor = reactor
+        self._patience = Patience(reactor, timeout)
+        self._sandbox: Sandbox | None = None
+        self._phones: list[Phone] = []
+        self._ladders: list[tuple[str, Ladder]] = []
+
+    def open_sandbox(self) -> Sandbox:
+        self._sandbox = Sandbox(self._reactor)
+        return self._sandbox
+
+    def add_phone(
+        self,
+        aor: str | None = None,
+        *,
+        sip: Keys | None = None,
+        media: Keys | None = None,
+        identity: Keys | None = None,
+        timeout: float | None = None,
+        **account: Any,
+    ) -> Deferred[SipPhone]:
+        if aor is None:
+            aor, account = f"sip:phone{len(self._phones) + 1}@sipua.invalid", {"register": False} | account
+        # A phone whose proxy is on this machine has no reason to be open to the network.
+        host = "127.0.0.1" if str(account.get("proxy")).startswith("sip:127.") else "0.0.0.0"
+        trust = {} if self._sandbox is None else self._sandbox.identity | {"timeout": 10}
+        phone = Phone(
+            self._reactor,
+            sip={"listen": [f"udp:{host}:0", f"tcp:{host}:0"]} | (sip or {}),
+            media=media,
+            identity=trust | (identity or {}),
+        )
+        ladder = Ladder(aor.partition(":")[2].partition("@")[0], self._reactor.seconds)
+        phone.trace(ladder.add)
+        self._phones.append(phone)
+        self._ladders.append((aor, ladder))
+        made = SipPhone(phone, phone.add_account(aor, **account), self._patience)
+        if not account.get("register", True):
+            return self._patience.until(f"{aor} to start", lambda: made, timeout)
+        registered = self._patience.outcome(f"{aor} to register", made.account.registered(), timeout)
+        return registered.addCallback(lambda _: made)
+
+    def ladders(self) -> list[tuple[str, str]]:
+        return [(f"SIP ladder of {aor}", "\n".join(ladder.lines())) for aor, ladder in self._ladders]
+
+    def close(self) -> Deferred[None]:
+        """Called from outside the reactor's greenlet, so the work is handed over to it."""
+        turn: Deferred[None] = deferLater(self._reactor, 0)
+        return turn.addCallback(lambda _: Deferred.fromCoroutine(self._close()))
+
+    async def _close(self) -> None:
+        self._patience.close()
+        try:
+            # Calls first: a phone that has stopped would leave another's BYE waiting for its answer.
+            await gatherResults(
+                [call.hangup(480) for each in self._phones for call in [*each.calls.values()]]
+            )
+        finally:
+            await gatherResults([phone.stop() for phone in self._phones])
+            if self._sandbox is not None:
+                await self._sandbox.stop()

@@ -1,0 +1,75 @@
+"""Waits that always end, and that fail a test with what was expected and what was found."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from twisted.internet.defer import Deferred
+from twisted.python.failure import Failure
+
+from ..phone.errors import PhoneError
+from ..sip.timers import Reactor, Timer
+
+T = TypeVar("T")
+
+_LOOK_EVERY = 0.01
+
+
+class Hopeless(Exception):
+    """Raised by a condition that can no longer come true. The message says what happened instead."""
+
+
+class Patience:
+    """Conditions are polled, so a test never resumes inside the phone's own event or audio handling."""
+
+    def __init__(self, reactor: Reactor, timeout: float) -> None:
+        self._reactor, self._timeout = reactor, timeout
+        self._timers: set[Timer] = set()
+
+    def until(
+        self,
+        expected: str,
+        condition: Callable[[], T | None],
+        timeout: float | None,
+        found: Callable[[], str] | None = None,
+    ) -> Deferred[T]:
+        """The first true result of `condition`, or an AssertionError."""
+        seconds = self._timeout if timeout is None else timeout
+        deadline, timer = self._reactor.seconds() + seconds, Timer(self._reactor)
+        result: Deferred[T] = Deferred(lambda _: timer.stop())
+
+        def look() -> None:
+            outcome: Any
+            try:
+                outcome = condition()
+            except Hopeless as why:
+                outcome = Failure(AssertionError(f"Expected {expected}, but {why}"))  # type: ignore[no-untyped-call]
+            except Exception:
+                outcome = Failure()  # type: ignore[no-untyped-call]
+            if not outcome and self._reactor.seconds() >= deadline:
+                detail = f"; {found()}" if found else ""
+                result.errback(AssertionError(f"Expected {expected} within {seconds:g} s{detail}"))
+            elif not outcome:
+                timer.start(_LOOK_EVERY, look)
+            else:
+                result.errback(outcome) if isinstance(outcome, Failure) else result.callback(outcome)
+
+        self._timers.add(timer)
+        timer.start(0, look)
+        return result
+
+    def outcome(self, expected: str, work: Deferred[T], timeout: float | None) -> Deferred[T]:
+        """The result of one of the phone's own Deferreds. A PhoneError becomes an AssertionError."""
+        results: list[Any] = []
+        work.addBoth(results.append)
+
+        def finished() -> list[Any]:
+            if results and isinstance(results[0], Failure) and isinstance(results[0].value, PhoneError):
+                raise Hopeless(results[0].value)
+            return results
+
+        return self.until(expected, finished, timeout).addCallback(lambda _: results[0])
+
+    def close(self) -> None:
+        """Waits that the test never awaited stay silent."""
+        for timer in self._timers:
+            timer.stop()

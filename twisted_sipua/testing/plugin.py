@@ -1,0 +1,75 @@
+"""The pytest plugin. Pytest loads it in every run, so it imports nothing until a fixture is used."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Generator, Iterator
+from typing import TYPE_CHECKING, Any
+
+import pytest
+
+if TYPE_CHECKING:
+    from twisted.internet.defer import Deferred
+
+    from ..sandbox import Domain, Sandbox
+    from .bench import Bench
+    from .sip_phone import SipPhone
+
+_benches: dict[pytest.Item, Bench] = {}
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    parser.addini("sip_timeout", "seconds that a SIP test waits for each thing it expects", default="10")
+
+
+@pytest.fixture
+def _sip_bench(request: pytest.FixtureRequest) -> Iterator[Bench]:
+    pytest_twisted = sys.modules.get("pytest_twisted")
+    if pytest_twisted is None or not request.config.pluginmanager.is_registered(pytest_twisted):
+        pytest.fail(
+            "The SIP fixtures need the pytest-twisted plugin: pip install 'twisted-sipua[testing]', "
+            "and do not turn it off with -p no:twisted",
+            pytrace=False,
+        )
+    timeout = _timeout(request.config.getini("sip_timeout"))
+
+    from twisted.internet import reactor
+
+    from .bench import Bench
+
+    bench = _benches[request.node] = Bench(reactor, timeout)
+    yield bench
+    del _benches[request.node]
+    pytest_twisted.blockon(bench.close())
+
+
+def _timeout(text: str) -> float:
+    if not text.replace(".", "", 1).isdecimal() or not float(text):
+        pytest.fail(f"sip_timeout must be a number of seconds above 0, not {text!r}", pytrace=False)
+    return float(text)
+
+
+@pytest.fixture
+def sip_phone(_sip_bench: Bench) -> Callable[..., Deferred[SipPhone]]:
+    """Makes phones that last for this test: `alice = await sip_phone("sip:alice@pbx.test", password=...)`."""
+    return _sip_bench.add_phone
+
+
+@pytest.fixture
+def sip_sandbox(_sip_bench: Bench) -> Sandbox:
+    """The sandbox around `sip_domain`, for adding further domains."""
+    return _sip_bench.open_sandbox()
+
+
+@pytest.fixture
+def sip_domain(sip_sandbox: Sandbox) -> Domain:
+    """A registrar and proxy for example.test, on loopback: `await sip_phone(**sip_domain.account("bob"))`."""
+    return sip_sandbox.add_domain("example.test")
+
+
+# The older kind of wrapper, since an unrelated run may have an older pytest.
+@pytest.hookimpl(hookwrapper=True)
+def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, None]:
+    outcome = yield
+    if item in _benches and outcome.excinfo is None and (report := outcome.get_result()).failed:
+        report.sections += _benches[item].ladders()

@@ -1,0 +1,195 @@
+"""A test's call: what it can do, and what it can expect."""
+
+import os
+from collections.abc import Callable, Container
+from contextlib import suppress
+from typing import Literal
+
+from twisted.internet.defer import Deferred
+
+from ..diagnostics.hearing import ENOUGH_SECONDS, RATE, Ear
+from ..phone.call import Call
+from ..phone.errors import PhoneError
+from ..phone.snapshots import CallInfo, CallStats
+from .patience import Hopeless, Patience
+
+Timeout = float | None
+
+
+class SipCall:
+    """`call` is that of the Python API. An expectation fails as soon as it can no longer be met."""
+
+    def __init__(
+        self, call: Call, patience: Patience, rang: Container[str], answered: Container[str]
+    ) -> None:
+        self.call = call
+        self._patience, self._rang, self._answered = patience, rang, answered
+        self._digits = ""
+        self._collect_digits()
+
+    def __repr__(self) -> str:
+        return repr(self.call).replace("Call", "SipCall", 1)
+
+    def _collect_digits(self) -> None:
+        async def collect() -> None:
+            with suppress(PhoneError):  # the end of the call
+                while True:
+                    digit = await self.call.next_digit()
+                    self._digits += digit
+
+        Deferred.fromCoroutine(collect())
+
+    def info(self) -> CallInfo:
+        return self.call.info()
+
+    def stats(self) -> CallStats:
+        return self.call.stats()
+
+    # Doing
+
+    def answer(self) -> None:
+        self.call.answer()
+
+    def send_dtmf(self, digits: str) -> None:
+        self.call.send_dtmf(digits)
+
+    def hangup(self, status: int | None = None, *, timeout: Timeout = None) -> Deferred[None]:
+        return self._patience.outcome("to hang up", self.call.hangup(status), timeout)
+
+    def hold(self, *, timeout: Timeout = None) -> Deferred[None]:
+        return self._patience.outcome("to hold the call", self.call.hold(), timeout)
+
+    def resume(self, *, timeout: Timeout = None) -> Deferred[None]:
+        return self._patience.outcome("to resume the call", self.call.resume(), timeout)
+
+    def transfer(self, to: "str | SipCall", *, timeout: Timeout = None) -> Deferred[int]:
+        transfer = self.call.transfer(to if isinstance(to, str) else to.call)
+        return self._patience.outcome("the outcome of the transfer", transfer, timeout)
+
+    def play(
+        self, source: str | os.PathLike[str], *, loop: bool = False, timeout: Timeout = None
+    ) -> Deferred[None]:
+        """Fires once the source is in place, so that the other end can be made to listen."""
+        return self._patience.outcome(
+            f"to play {source}", self.call.play(source, loop=loop, wait=False), timeout
+        )
+
+    def record(
+        self,
+        file: str | os.PathLike[str] | None,
+        *,
+        side: Literal["remote", "local", "both"] = "remote",
+        timeout: Timeout = None,
+    ) -> Deferred[None]:
+        return self._patience.outcome(f"to record to {file}", self.call.record(file, side=side), timeout)
+
+    # Expecting
+
+    def expect_ringing(self, *, timeout: Timeout = None) -> Deferred[CallInfo]:
+        def has_rung() -> bool:
+            if self.call.id in self._answered and self.call.id not in self._rang:
+                raise Hopeless("the call was answered without ringing")
+            return self.call.id in self._rang
+
+        return self._expect("ringing", has_rung, timeout)
+
+    def expect_answer(self, *, timeout: Timeout = None) -> Deferred[CallInfo]:
+        return self._expect("an answer", lambda: self.call.id in self._answered, timeout)
+
+    def expect_rejection(self, status: int | None = None, *, timeout: Timeout = None) -> Deferred[CallInfo]:
+        """By the far end: a server that cannot be reached has rejected nothing."""
+
+        def is_rejected() -> bool:
+            if self.call.id in self._answered:
+                raise Hopeless("the call was answered")
+            end = self.info().end
+            return end is not None and end.by == "remote" and status in (None, end.status)
+
+        return self._expect("a rejection" + (f" with {status}" if status else ""), is_rejected, timeout)
+
+    def expect_hangup(self, *, timeout: Timeout = None) -> Deferred[CallInfo]:
+        """The far end's BYE, or its CANCEL of an incoming call."""
+
+        def has_hung_up() -> bool:
+            info = self.info()
+            is_refusal = info.direction == "outgoing" and info.id not in self._answered
+            return info.end is not None and info.end.by == "remote" and not is_refusal
+
+        return self._expect("the far end to hang up", has_hung_up, timeout)
+
+    def expect_info(self, *, timeout: Timeout = None, **fields: object) -> Deferred[CallInfo]:
+        """These fields of `info()` have these values, as in `remote_held=True`."""
+        if not fields or not fields.keys() <= set(CallInfo.__struct_fields__):
+            raise TypeError(f"name one or more of {', '.join(CallInfo.__struct_fields__)}")
+
+        def present() -> dict[str, object]:
+            return {name: getattr(self.info(), name) for name in fields}
+
+        return self._expect(str(fields), lambda: present() == fields, timeout, lambda: f"found {present()}")
+
+    def expect_dtmf(self, digits: str, *, timeout: Timeout = None) -> Deferred[CallInfo]:
+        """The next keys are these. Keys that came earlier count, and each counts once."""
+        digits = digits.upper()
+
+        def have_arrived() -> bool:
+            if not digits.startswith(self._digits[: len(digits)]):
+                raise Hopeless(f"received {self._digits!r}")
+            if arrived := self._digits.startswith(digits):
+                self._digits = self._digits[len(digits) :]
+            return arrived
+
+        return self._expect(
+            f"the keys {digits!r}", have_arrived, timeout, lambda: f"received {self._digits!r}"
+        )
+
+    def expect_tone(
+        self, frequency: float, *, seconds: float = ENOUGH_SECONDS, timeout: Timeout = None
+    ) -> Deferred[CallInfo]:
+        ear = Ear(frequency)
+        return self._listen(
+            f"{seconds:g} s of {frequency:g} Hz", ear, lambda: ear.tone_seconds >= seconds, timeout
+        )
+
+    def expect_audio(self, *, seconds: float = ENOUGH_SECONDS, timeout: Timeout = None) -> Deferred[CallInfo]:
+        ear = Ear()
+        return self._listen(f"{seconds:g} s of sound", ear, lambda: ear.sound_seconds >= seconds, timeout)
+
+    def expect_silence(self, *, seconds: float = 1.0, timeout: Timeout = None) -> Deferred[CallInfo]:
+        """An unbroken stretch of it, as at the end of a prompt."""
+        ear = Ear()
+        return self._listen(f"{seconds:g} s of silence", ear, lambda: ear.silence_seconds >= seconds, timeout)
+
+    def _listen(
+        self, expected: str, ear: Ear, is_met: Callable[[], bool], timeout: Timeout
+    ) -> Deferred[CallInfo]:
+        """From now on, so that audio from before a hold or a transfer proves nothing."""
+        heard = self._expect(expected, is_met, timeout, lambda: f"heard {ear}")
+        if self.info().end is not None:
+            return heard
+        stop = self.call.stream(RATE, ear.hear)
+
+        def stop_listening(outcome: CallInfo) -> CallInfo:
+            stop()
+            return outcome
+
+        return heard.addBoth(stop_listening)
+
+    def _expect(
+        self,
+        expected: str,
+        is_met: Callable[[], bool],
+        timeout: Timeout,
+        found: Callable[[], str] | None = None,
+    ) -> Deferred[CallInfo]:
+        def condition() -> CallInfo | None:
+            info = self.info()
+            if is_met():
+                return info
+            if end := info.end:
+                detail = f"; {found()}" if found else ""
+                raise Hopeless(f"the call ended: {end.status} {end.reason} ({end.by}){detail}")
+            return None
+
+        return self._patience.until(
+            expected, condition, timeout, found or (lambda: f"the call is {self.info().state}")
+        )

@@ -1,0 +1,77 @@
+"""A test's phone."""
+
+from collections import deque
+from collections.abc import Mapping
+
+from twisted.internet.defer import Deferred
+
+from ..phone.account import Account
+from ..phone.events import CallChanged, CallIncoming, Event, MessageReceived
+from ..phone.phone import Phone
+from ..sip.listening import ListenAddress
+from ..wire.uri import Uri
+from .patience import Patience
+from .sip_call import SipCall
+
+_LOOPBACK_FOR = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+
+
+class SipPhone:
+    """Made by the `sip_phone` fixture. `phone` and `account` are those of the Python API."""
+
+    def __init__(self, phone: Phone, account: Account, patience: Patience) -> None:
+        self.phone, self.account = phone, account
+        self._patience = patience
+        self._rang: set[str] = set()
+        self._answered: set[str] = set()
+        self._incoming: deque[SipCall] = deque()
+        self._messages: deque[MessageReceived] = deque()
+        phone.subscribe(self._note)
+
+    def __repr__(self) -> str:
+        return f"<SipPhone {self.aor}>"
+
+    @property
+    def aor(self) -> str:
+        return self.account.aor
+
+    @property
+    def uri(self) -> str:
+        """Reaches this phone directly, from this machine."""
+        transport, host, port = ListenAddress.parse(self.phone.listening[0])
+        params: dict[str, str | None] = {} if transport == "udp" else {"transport": transport}
+        return Uri.build(Uri.parse(self.aor).user, _LOOPBACK_FOR.get(host, host), port, params).text
+
+    def _note(self, event: Event) -> None:
+        if isinstance(event, CallIncoming | CallChanged):
+            if event.call.state == "ringing":
+                self._rang.add(event.call.id)
+            elif event.call.state == "active":
+                self._answered.add(event.call.id)
+        if isinstance(event, CallIncoming) and (call := self.phone.calls.get(event.call.id)):
+            self._incoming.append(SipCall(call, self._patience, self._rang, self._answered))
+        elif isinstance(event, MessageReceived):
+            self._messages.append(event)
+
+    def dial(self, to: str, *, headers: Mapping[str, str] | None = None, anonymous: bool = False) -> SipCall:
+        call = self.account.dial(to, headers=headers, anonymous=anonymous)
+        return SipCall(call, self._patience, self._rang, self._answered)
+
+    def expect_call(self, *, timeout: float | None = None) -> Deferred[SipCall]:
+        """The oldest incoming call that has not been given yet, even if it has ended."""
+        calls = self._incoming
+        return self._patience.until(
+            f"a call to {self.aor}", lambda: calls.popleft() if calls else None, timeout
+        )
+
+    def send_message(self, to: str, text: str, *, timeout: float | None = None) -> Deferred[int]:
+        """The result is the SIP status of the answer."""
+        return self._patience.outcome(
+            "an answer to the message", self.account.send_message(to, text), timeout
+        )
+
+    def expect_message(self, *, timeout: float | None = None) -> Deferred[MessageReceived]:
+        inbox = self._messages
+        return self._patience.until(
+            f"a message to {self.aor}", lambda: inbox.popleft() if inbox else None, timeout
+        )
