@@ -90,7 +90,8 @@ class Leg:
         )
 
     def digits(self):
-        return "".join(e["digit"] for e in self.phone.events("call.dtmf") if e["call"]["id"] == self.id)
+        self.phone.request("status")  # its reply follows every event so far
+        return "".join(e["digit"] for e in self.phone.events("call.dtmf", 0) if e["call"]["id"] == self.id)
 
 
 def call_baresip(phone, account, baresip, uri=None):
