@@ -108,10 +108,11 @@ class _Keeper:
     def _tick(self) -> None:
         self._wait()
         try:
-            has_moved = self.flow.local != self._local
+            has_moved = self.flow.local != self._local or self._stack.transports.is_stranded(self.flow)
         except Unreachable:
             has_moved = True
         if has_moved:
+            self.flow.abort()
             self._fail()
         elif self._probe:
             self._send(KeepAlive.PING.value)

@@ -139,6 +139,20 @@ class Transports:
             self._connect(hop, waiter)
         return await waiter
 
+    def is_stranded(self, flow: Flow) -> bool:
+        """Whether we opened this connection from an address that we no longer reach the peer from.
+
+        TCP itself would go on trying for a quarter of an hour. Raises Unreachable if there is no route.
+        """
+        if not flow.reliable or flow.accepted or self._source_for(flow.hop):
+            return False
+        return flow.local[0] != self._sources.towards(flow.hop.host)
+
+    def _source_for(self, hop: Hop) -> tuple[str, int] | None:
+        """Peers judge us by our source address, so connect from the one that we listen on."""
+        hosts = {address.host for address in self._listeners_for(hop)}
+        return (hosts.pop(), 0) if len(hosts) == 1 and hosts.isdisjoint(WILDCARDS) else None
+
     def _udp_socket_for(self, hop: Hop) -> UdpSocket:
         usable = [udp for udp in self._udp_sockets if _can_reach(udp.host, hop.host)]
         if len(usable) > 1:
@@ -161,10 +175,7 @@ class Transports:
         if hop.transport == "tls":
             attempt.check = (self._tls or self.use_tls(None, None, None)).client(hop)
             factory = _with_tls(attempt.check, True, attempt, self._reactor)
-        # Peers judge us by our source address, so connect from the one that we listen on.
-        hosts = {address.host for address in self._listeners_for(hop)}
-        source = (hosts.pop(), 0) if len(hosts) == 1 and hosts.isdisjoint(WILDCARDS) else None
-        attempt.connector = self._reactor.connectTCP(hop.host, hop.port, factory, None, source)
+        attempt.connector = self._reactor.connectTCP(hop.host, hop.port, factory, None, self._source_for(hop))
 
     def close(self) -> Deferred[Any]:
         self.closed = True
