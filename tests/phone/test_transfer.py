@@ -5,7 +5,7 @@ import pytest
 from twisted_sipua import PhoneError
 from twisted_sipua.wire.headers import Address
 
-from .rig import AOR, SERVER, Leg, sdp
+from .rig import AOR, SERVER, Leg, audio_of, sdp
 
 CONTACT = {"Contact": f"<sip:carol@{SERVER}>"}
 
@@ -170,3 +170,32 @@ def test_calls_that_cannot_be_replaced(rig, server, alice):
     assert Leg.towards(server, alice).ask("INVITE", {"Replaces": leg.call_id}, sdp()).status == 400
     leg.local += "x"
     assert replace(server, alice, leg) == 481 and not alice.ends()
+
+
+def test_transfers_cannot_pile_up_calls_past_the_limit(rig, server):
+    alice = rig.registered(max_calls=1)
+    _, leg = rig.incoming(alice)
+    assert leg.ask("REFER", {"Refer-To": "<sip:carol@example.com>"}).status == 202
+    progress(server)
+    server.reply(server.expect("INVITE"), 200, CONTACT, sdp())
+    assert progress(server) == (200, "terminated")
+    assert leg.ask("REFER", {"Refer-To": "<sip:dave@example.com>"}).status == 486
+    assert len(alice.phone.calls) == 2
+
+
+@pytest.mark.parametrize("way", ["REFER", "Replaces"])
+def test_a_party_on_hold_cannot_listen_in_by_a_transfer(rig, server, alice, way):
+    old, leg = rig.incoming(alice)
+    old.hold()
+    server.reply(server.expect("INVITE"), 200, body=sdp("0", "a=recvonly"))
+    if way == "REFER":
+        leg.ask("REFER", {"Refer-To": "<sip:carol@example.com>"})
+        server.reply(server.expect("INVITE"), 200, CONTACT, sdp("0", "a=recvonly"))
+    else:
+        replace(server, alice, leg)
+    rig.advance()
+    [new] = [call for call in alice.phone.calls.values() if call is not old]
+    new.play("echo")
+    assert (new.info().state, new.info().held, new._session.media.stream.muted) == ("active", True, True)
+    new.resume().addErrback(lambda _: None)
+    assert audio_of(server.expect("INVITE")).direction == "sendrecv"

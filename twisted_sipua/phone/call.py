@@ -197,7 +197,7 @@ def place_call(
     session = Session(line, "outgoing", to.text)
     session.anonymous = anonymous
     if replacing is not None:
-        session.replaces, session.muted, session.chosen_by_peer = replacing.id, replacing.muted, True
+        session.take_place_of(replacing)
     with line.core.hub:
         call, dialing = Call(session), Dialing(session, to, headers)
         session.setup = dialing

@@ -2,7 +2,6 @@
 
 import socket
 import uuid
-from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import cache
 from os import urandom
@@ -11,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from ..sip.delivery import Path
 from ..sip.digest import Credentials
+from ..sip.exchange import CredentialSource
 from ..sip.flow import Flow, HostPort
 from ..sip.identifiers import new_call_id, new_tag
 from ..sip.routing import apply_route, loose_route_to
@@ -56,6 +56,7 @@ class Line:
         self.user = written.user or ""
         kind = {"user": written.params["user"]} if "user" in written.params else None  # phone or anonymous
         self.aor = Uri.build(self.user, written.host, written.port, kind, written.scheme)
+        self._written_user = escape_user(self.user)
         self.proxy = Uri.parse(settings.proxy.strip()) if settings.proxy else None
         self.registrar = _server(Uri.parse(settings.registrar.strip()) if settings.registrar else written)
         self.credentials = (
@@ -72,6 +73,7 @@ class Line:
         self.subscriptions: dict[tuple[str, str], Subscription] = {}  # by URI and kind
         self.removed = False
         self.warned_of_bare_keys = False
+        self._challengers: tuple[str, ...] = ()  # the latest hosts that were given a digest
 
     def info(self) -> AccountInfo:
         registration = self.registration
@@ -136,7 +138,7 @@ class Line:
     def contact_uri(self, address: HostPort, flow: Flow, *, sips: bool, anonymous: bool = False) -> str:
         transport = flow.hop.transport
         sips = sips and transport == "tls"
-        user, line = ("anonymous", "") if anonymous else (escape_user(self.user), f";line={self.token}")
+        user, line = ("anonymous", "") if anonymous else (self._written_user, f";line={self.token}")
         params = "" if sips or transport == "udp" else f";transport={transport}"
         return f"{'sips' if sips else 'sip'}:{user}@{format_host_port(*address)}{params}{line}"
 
@@ -148,17 +150,39 @@ class Line:
         uri = self.contact_uri(registration.public or flow.local, flow, sips=sips, anonymous=anonymous)
         return f"<{uri};ob>" if registration.binding.outbound else f"<{uri}>"
 
-    def credentials_for(self, *, chosen_by_peer: bool) -> Callable[[Flow], Awaitable[Credentials | None]]:
-        """A digest lets its reader guess at the password, so a stranger cannot make us send one elsewhere."""
-        return self._credentials_if_trusted if chosen_by_peer else self._credentials
+    @property
+    def has_server(self) -> bool:
+        settings = self.settings
+        return bool(settings.register or settings.proxy or settings.registrar or self.registration.wanted)
+
+    def credentials_for(self, chosen: Path | None = None) -> CredentialSource:
+        """A digest lets its reader guess at the password, so a stranger cannot make us send one elsewhere.
+
+        `chosen` is the path of an initial request whose target the user chose, perhaps to call somebody back.
+        """
+        if chosen is not None and (not self.has_server or self.trusted_hops.are_named_by(chosen.next_hop)):
+            return self._credentials
+        return self._credentials_if_trusted
 
     async def _credentials(self, flow: Flow) -> Credentials | None:
+        self._challengers = (flow.hop.host, *(h for h in self._challengers if h != flow.hop.host))[:32]
         return self.credentials
 
     async def _credentials_if_trusted(self, flow: Flow) -> Credentials | None:
-        if self.credentials is None or await self.trusted_hops.include(flow, or_domain=True):
-            return self.credentials
-        return None
+        return self.credentials if self.credentials is None or await self.is_served_by(flow) else None
+
+    async def is_served_by(self, flow: Flow) -> bool:
+        """Whether the hop is a trusted one, the account's domain, or one that has had a digest already."""
+        return flow.hop.host in self._challengers or await self.trusted_hops.include(flow, or_domain=True)
+
+    async def may_be_sent_on_by(self, *flows: Flow) -> bool:
+        """A redirect or a transfer places a call at the account's cost, which no stranger may ask for."""
+        if self.credentials is None and not self.has_server:
+            return True
+        for flow in flows:
+            if await self.is_served_by(flow):
+                return True
+        return False
 
 
 def _server(uri: Uri) -> Uri:

@@ -34,7 +34,7 @@ async def send_message(line: "Line", to: Uri, body: bytes) -> int:
     conversation = line.conversation(to)
     request, path = line.request("MESSAGE", to, conversation)
     request.set_body("text/plain;charset=UTF-8", body)
-    credentials = line.credentials_for(chosen_by_peer=False)
+    credentials = line.credentials_for(path)
     response = await Exchange(line.core.stack, request, path, credentials, conversation.next_cseq).run()
     return response.status
 

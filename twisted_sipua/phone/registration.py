@@ -237,7 +237,7 @@ class Registration:
             if self._held not in (None, self._sent) and not self.binding.outbound:
                 request.add("Contact", f"<{self._held}>;expires=0")
 
-        credentials = line.credentials_for(chosen_by_peer=False)
+        credentials = line.credentials_for(path)
         return Exchange(
             self._core.stack, request, path, credentials, self._conversation.next_cseq, add_contact
         )

@@ -139,7 +139,7 @@ class Subscription:
 
         counter = self._dialog or self._conversation
         assert counter is not None
-        credentials = self._line.credentials_for(chosen_by_peer=False)
+        credentials = self._line.credentials_for(None if self._dialog else path)
         return Exchange(self._core.stack, request, path, credentials, counter.next_cseq, add_contact)
 
     def notified(self, incoming: Incoming) -> None:

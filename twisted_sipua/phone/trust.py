@@ -3,7 +3,7 @@
 import ipaddress
 from typing import TYPE_CHECKING
 
-from twisted.internet.defer import Deferred, DeferredList
+from twisted.internet.defer import CancelledError, Deferred, DeferredList
 
 from ..sip.flow import Flow
 from ..sip.hop import Unreachable
@@ -43,7 +43,16 @@ class TrustedHops:
         found: Deferred[bool] = Deferred()
         lookups = [core.tasks.start(self._compare(name, host, found)) for name in names]
         DeferredList(lookups).addCallback(lambda _: None if found.called else found.callback(False))
-        return await within(core.reactor, core.identity.timeout / 2, found, False)
+        try:
+            return await within(core.reactor, core.identity.timeout / 2, found, False)
+        except CancelledError:
+            for lookup in lookups:
+                lookup.cancel()
+            raise
+
+    def are_named_by(self, uri: Uri) -> bool:
+        """Whether `uri` names one of the account's servers, wherever DNS puts them just now."""
+        return _host_of(uri) in (self._line.aor.host, *map(_host_of, self._servers(or_domain=True)))
 
     def _servers(self, or_domain: bool) -> list[Uri]:
         line = self._line

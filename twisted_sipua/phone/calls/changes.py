@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 MOST_ATTEMPTS = 6
+MAX_WAITING_HOLDS = 16
 
 
 def retry_later(incoming: Incoming) -> None:
@@ -39,7 +40,7 @@ class Changes:
         self._session = session
         self._turn = DeferredLock()
         self._offering = False
-        self._told_held = False
+        self._told_held = session.held
 
     def request_received(self, incoming: Incoming, dialog: Dialog) -> None:
         session, request = self._session, incoming.request
@@ -93,6 +94,8 @@ class Changes:
 
     def set_held(self, held: bool) -> Deferred[None]:
         """Our side changes at once, and changes back if the peer refuses."""
+        if len(self._turn.waiting) >= MAX_WAITING_HOLDS:
+            raise PhoneError("too_many_requests", f"{MAX_WAITING_HOLDS} changes to this call are waiting")
         with self._session.core.hub:
             self._show_held(held)
             return self.in_turn(self._tell_held)

@@ -32,6 +32,7 @@ class Dialing:
         self._conversation = session.line.conversation(target, anonymous=session.anonymous)
         self._exchange: Exchange | None = None
         self._forks: Forks | None = None
+        self._led_by_stranger = False
         self._finished: Deferred[None] = succeed(None)
         self._deadline = Timer(session.core.reactor)
 
@@ -53,6 +54,8 @@ class Dialing:
                 found = self._redirect_targets(response, tried)
                 targets, tried = found + targets, tried + found
                 session.chosen_by_peer = True
+                assert self._exchange is not None and self._exchange.flow is not None
+                self._led_by_stranger |= not await session.line.may_be_sent_on_by(self._exchange.flow)
             if not targets or response.status >= 600:
                 break
         end = end_by_response(response)
@@ -89,7 +92,9 @@ class Dialing:
         if session.anonymous:
             wishes = [wish.strip() for wish in ";".join(request.lines("privacy")).lower().split(";")]
             request.set("Privacy", ";".join(["id", *(w for w in wishes if w not in ("", "id", "none"))]))
-        credentials = line.credentials_for(chosen_by_peer=session.chosen_by_peer)
+        credentials = line.credentials_for(None if session.chosen_by_peer else path)
+        if self._led_by_stranger:
+            credentials = _no_credentials
         exchange = Exchange(
             session.core.stack, request, path, credentials, self._conversation.next_cseq, self._complete
         )
@@ -123,6 +128,10 @@ class Dialing:
             f'SIP;cause=200;text="{ANSWERED_ELSEWHERE}"' if is_picked_up else reason_header(end)
         )
         return self._session.core.farewells.start(_awaiting(self._finished))
+
+
+async def _no_credentials(flow: Flow) -> None:
+    return None
 
 
 async def _awaiting(deferred: Deferred[None]) -> None:

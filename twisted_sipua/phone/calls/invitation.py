@@ -103,15 +103,14 @@ def _ring(session: Session, answering: Answering, incoming: Incoming) -> None:
         session.show_headers(incoming.request)
         session.setup = answering
         if replaced is not None:
-            session.replaces, session.muted = replaced.id, replaced.muted
+            session.take_place_of(replaced)
         call = Call(session)
         session.announce(CallIncoming)
         if core.call_waiters:
             core.call_waiters.wake_first(call)
         else:
             core.unclaimed[session.id] = call
-        answering.start(ring=replaced is None)
-        if replaced is not None or line.settings.auto_answer:
-            answering.answer()
+        # No 180 right before a 200: proxies often swap the two, which upsets some callers.
+        answering.answer() if replaced is not None or line.settings.auto_answer else answering.ring()
         if replaced is not None and session.end is None:
             replaced.drop("remote", 200, "Replaced by a transferred call")

@@ -111,9 +111,13 @@ class Session:
     def show_headers(self, message: Message) -> None:
         is_anonymous = self.caller_id is not None and self.caller_id.anonymous
         hidden = _SECRET_HEADERS + _IDENTIFYING_HEADERS if is_anonymous else _SECRET_HEADERS
-        self.headers = {
-            key: list(map(printable, lines)) for key, lines in message.fields.items() if key not in hidden
-        }
+        headers = message.fields.copy()
+        for key in hidden:
+            headers.pop(key, None)
+        text = "".join(map("".join, headers.values()))
+        if not (text.isascii() and text.isprintable()):
+            headers = {key: list(map(printable, lines)) for key, lines in headers.items()}
+        self.headers = headers
 
     def announce(self, kind: Callable[..., Event] = CallChanged) -> None:
         """Tell listeners, if anything that they can see has changed."""
@@ -173,6 +177,10 @@ class Session:
         self.peer_allows_update = "UPDATE" in (" ".join(peer_said.lines("allow"))).upper()
         self.audio.begin()
 
+    def take_place_of(self, other: "Session") -> None:
+        """A party who could not hear us does not get to by a transfer."""
+        self.replaces, self.muted, self.held, self.chosen_by_peer = other.id, other.muted, other.held, True
+
     def contact(self, flow: Flow) -> str:
         return self.line.contact(flow, sips=self.sips, anonymous=self.anonymous)
 
@@ -192,7 +200,7 @@ class Session:
             request.add(name, value)
         if body is not None:
             request.set_body(*body)
-        credentials = self.line.credentials_for(chosen_by_peer=self.chosen_by_peer)
+        credentials = self.line.credentials_for()
         return Exchange(self.core.stack, request, path, credentials, dialog.next_cseq, prepare)
 
     async def add_contact(self, request: Request, flow: Flow) -> None:

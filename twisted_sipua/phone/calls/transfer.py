@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 OUTCOME_SECONDS = 200  # a little over the usual time that a phone rings for
 # After a transfer the old call is the transferor's to end, but not all of them do.
 GRACE_SECONDS = 4.0
+MAX_OPEN_REFERS = 4  # each is open until its last NOTIFY is answered
 _STATUS_LINE = re.compile(rb"\s{0,9}SIP/2\.0 +([1-6][0-9][0-9])", re.IGNORECASE)
 
 
@@ -47,6 +48,7 @@ class Transfers:
         self._is_asking = self._is_following = False
         self._refers: set[str] = set()  # the CSeq numbers of those that are over
         self._status = 0
+        self._open_refers = 0
 
     # As the transferor
 
@@ -123,16 +125,36 @@ class Transfers:
     # As the transferee
 
     def refer_received(self, incoming: Incoming, dialog: Dialog) -> None:
+        if self._open_refers >= MAX_OPEN_REFERS:
+            incoming.reply(491)
+            return
+        self._open_refers += 1
+        self._session.core.tasks.start(self._consider(incoming, dialog)).addBoth(self._refer_closed)
+
+    def _refer_closed(self, _: object) -> None:
+        self._open_refers -= 1
+
+    async def _consider(self, incoming: Incoming, dialog: Dialog) -> None:
         from ..call import place_call  # a call can make a call
 
-        session, request = self._session, incoming.request
+        session, line, request = self._session, self._session.line, incoming.request
         targets = request.addresses("refer-to")
-        if not session.line.settings.allow_transfer:
+        if not line.settings.allow_transfer:
             incoming.reply(603, why="this account takes no transfers")
+        elif not await line.may_be_sent_on_by(dialog.flow, incoming.flow):
+            incoming.reply(
+                403, why="only a call through one of the account's trusted hops can be transferred"
+            )
+        elif session.end is not None:
+            incoming.reply(481)
         elif len(targets) != 1:
             incoming.reply(400, why="a REFER needs exactly one Refer-To")
         elif self._is_following:
             incoming.reply(491)
+        elif len(line.core.calls) > line.core.sip.max_calls or len(line.sessions) > (
+            line.settings.max_calls or line.core.sip.max_calls
+        ):
+            incoming.reply(486)  # one call over the limit is allowed, since the old one is about to end
         elif problem := _cannot_follow(targets[0].uri):
             incoming.reply(403, why=problem)
         else:
@@ -142,10 +164,8 @@ class Transfers:
                 headers += [("Replaces", printable(uri.headers["replaces"])), ("Require", "replaces")]
             incoming.reply(202, headers=[("Contact", session.contact(incoming.flow))])
             self._is_following = True
-            new = place_call(
-                session.line, _without_method(uri), headers, session.anonymous, replacing=session
-            )
-            session.core.tasks.start(self._report_on(new._session, dialog, request.cseq.number))
+            new = place_call(line, _without_method(uri), headers, session.anonymous, replacing=session)
+            await self._report_on(new._session, dialog, request.cseq.number)
 
     async def _report_on(self, new: "Session", dialog: Dialog, refer: int) -> None:
         """RFC 3515 section 2.4.4. The subscription goes on even if the old call ends."""
