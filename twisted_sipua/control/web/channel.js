@@ -49,7 +49,8 @@ export class Channel {
   }
 
   request(method, params = {}) {
-    return this.#isReady ? this.#send(method, params) : Promise.reject(offline());
+    const isOpen = this.#isReady && this.#socket.readyState === WebSocket.OPEN;
+    return isOpen ? this.#send(method, params) : Promise.reject(offline());
   }
 
   #send(method, params) {

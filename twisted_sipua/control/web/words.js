@@ -1,9 +1,16 @@
 // How addresses, times and outcomes are put to a person.
 
+export const ACCOUNT_STATES = {
+  registering: "Registering…",
+  registered: "Registered",
+  unregistered: "Not registered",
+  failed: "Registration failed",
+};
+
 const REFUSALS = {
   401: "The password was refused",
   403: "Not allowed",
-  404: "There is no such address",
+  404: "No such address",
   407: "The password was refused",
   408: "No answer",
   480: "Not available",
@@ -12,7 +19,7 @@ const REFUSALS = {
   488: "No codec or encryption in common",
   600: "Busy",
   603: "Declined",
-  604: "There is no such address",
+  604: "No such address",
 };
 
 /** Without the scheme and parameters. The user part stays whole, since it can imitate a host. */

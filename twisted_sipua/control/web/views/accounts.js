@@ -1,12 +1,5 @@
-import { address, sentence } from "../words.js";
+import { ACCOUNT_STATES, address, sentence } from "../words.js";
 import { attempt, copyOf, keyedList, onSubmit, section, setText, showText } from "./dom.js";
-
-const STATES = {
-  registering: "Registering…",
-  registered: "Registered",
-  unregistered: "Not registered",
-  failed: "Registration failed",
-};
 
 function accountRow(phone, { aor }) {
   const parts = copyOf("account");
@@ -23,7 +16,7 @@ function accountRow(phone, { aor }) {
 
   const update = ({ state, error, service_route: route, id_coexist }) => {
     parts.state.dataset.state = state;
-    setText(parts.state, STATES[state]);
+    setText(parts.state, ACCOUNT_STATES[state]);
     const retry = error?.retry_in ? ` It tries again within ${Math.ceil(error.retry_in)} s.` : "";
     showText(parts.error, error && sentence(error.message) + retry);
     parts.facts.hidden = state !== "registered";

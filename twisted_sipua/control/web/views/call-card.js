@@ -32,7 +32,6 @@ export class CallCard {
     const parts = this.#parts;
     this.#call = call;
     this.root = parts.root;
-    this.root.dataset.call = call.id;
 
     this.#onClick(parts.answer, () => switchboard.answer(this.#call));
     this.#onClick(parts.decline, () => this.#request("call.hangup"));

@@ -11,11 +11,9 @@ const SANDBOX_ACCOUNT = "sip:you@sandbox.test";
 export function showCalls(app) {
   const { phone, switchboard } = app;
   const parts = section("calls");
-  const cards = new WeakMap();
-  const cardOf = ({ id }) => cards.get([...parts.list.children].find((root) => root.dataset.call === id));
+  const cardOf = ({ id }) => list.rows.get(id);
   const list = keyedList(parts.list, (call) => call.id, (call) => {
     const card = new CallCard(app, call);
-    cards.set(card.root, card);
     if (isRinging(call) || switchboard.isTalkingOn(call)) {
       requestAnimationFrame(() => card.root.scrollIntoView({ block: "nearest" }));
     }
@@ -28,7 +26,7 @@ export function showCalls(app) {
   }
   parts.dismiss.onclick = () => {
     parts.ended.hidden = true;
-    phone.changed();
+    parts.root.focus();
   };
 
   phone.on("call.incoming", ({ call }) => {
@@ -47,7 +45,7 @@ export function showCalls(app) {
   phone.on("call.dtmf", ({ call, digit }) => cardOf(call)?.keyReceived(digit));
   phone.on("call.transfer", ({ call, status }) => cardOf(call)?.transferProgressed(status));
   phone.on("call.error", ({ call, message }) => cardOf(call)?.failed(message));
-  setInterval(() => [...parts.list.children].forEach((root) => cards.get(root).tick()), 1000);
+  setInterval(() => list.rows.forEach((card) => card.tick()), 1000);
 
   return () => {
     const calls = [...phone.calls.values()];

@@ -1,4 +1,4 @@
-import { onSubmit, section, showText } from "./dom.js";
+import { onSubmit, section, setText, showText } from "./dom.js";
 import { accountChoice, fillKeypad } from "./widgets.js";
 
 /** People paste numbers with spaces, brackets and dashes. Anything else is left for the phone to judge. */
@@ -8,7 +8,7 @@ export function target(text) {
 }
 
 export function showDialer({ phone, switchboard, sound }) {
-  const { form, to, erase, keypad, account, anonymous, error } = section("dialer");
+  const { form, to, erase, keypad, account, verb, anonymous, error } = section("dialer");
   const edit = (text) => {
     to.value = text;
     to.scrollLeft = to.scrollWidth;
@@ -26,5 +26,14 @@ export function showDialer({ phone, switchboard, sound }) {
     await switchboard.dial({ to: target(to.value), account: account.value, anonymous: anonymous.checked });
     to.value = "";
   });
-  return accountChoice(account, phone);
+
+  const showAccounts = accountChoice(account, phone);
+  return () => {
+    const isInCall = switchboard.talking.length > 0;
+    showAccounts();
+    setText(verb, isInCall ? "Add call" : "Call");
+    to.placeholder = isInCall ? "Call someone else" : "Address or number";
+    // In a call, a second pad would be taken for the one that sends keys.
+    keypad.hidden = erase.hidden = isInCall;
+  };
 }

@@ -37,7 +37,7 @@ export function setIcon(svg, name) {
  */
 export function keyedList(parent, keyOf, build) {
   const rows = new Map();
-  return (items) => {
+  const show = (items) => {
     const keys = new Set(items.map(keyOf));
     const focused = document.activeElement;
     for (const [key, row] of rows) {
@@ -53,6 +53,7 @@ export function keyedList(parent, keyOf, build) {
     });
     if (document.activeElement === document.body && parent.contains(focused)) focused.focus();
   };
+  return Object.assign(show, { rows });
 }
 
 /** Runs `action`, and shows in `place` why it failed. */
@@ -62,6 +63,14 @@ export async function attempt(place, action) {
     await action();
   } catch (error) {
     showText(place, sentence(error.message));
+    place.dataset.reason = error.reason ?? "";
+  }
+}
+
+export function clearErrors(reason) {
+  for (const place of document.querySelectorAll(`[data-reason="${reason}"]`)) {
+    showText(place, null);
+    delete place.dataset.reason;
   }
 }
 

@@ -1,7 +1,7 @@
 // What surrounds the panels: the header, warnings, the window's title and the tabs of a narrow screen.
 
-import { address, isRinging, party } from "../words.js";
-import { section, setText, showText } from "./dom.js";
+import { ACCOUNT_STATES, address, isRinging, party } from "../words.js";
+import { clearErrors, section, setText, showText } from "./dom.js";
 
 const TITLE = document.title;
 
@@ -15,7 +15,18 @@ function standing({ link, accounts }) {
     return [registered ? state : all[0].state, `${registered} of ${all.length} registered`];
   }
   const [{ state, aor }] = all;
-  return [state, state === "failed" ? "Registration failed" : address(aor)];
+  return [state, state === "registered" ? address(aor) : ACCOUNT_STATES[state]];
+}
+
+/** The first half of a double click on Answer puts another button under the second half. */
+function ignoreStrayClicks() {
+  let first = null;
+  const check = (event) => {
+    const button = event.target.closest("#middle button");
+    if (event.detail < 2) first = button;
+    else if (first && !first.closest(".keypad") && button !== first) event.stopPropagation();
+  };
+  addEventListener("click", check, true);
 }
 
 export function showFrame({ phone, switchboard, sound }) {
@@ -29,10 +40,12 @@ export function showFrame({ phone, switchboard, sound }) {
     button.onclick = () => {
       desk.dataset.tab = button.value;
       for (const other of buttons) other.setAttribute("aria-current", other === button);
+      section("calls").ended.hidden = true;
       phone.changed();
       document.getElementById(button.value).scrollIntoView({ block: "nearest" });
     };
   }
+  ignoreStrayClicks();
   header.lock.onclick = () => phone.lock();
   warnings.retry.onclick = () => sound.retryMicrophone();
   warnings.dismiss.onclick = () => (warnings.missed.hidden = true);
@@ -54,6 +67,7 @@ export function showFrame({ phone, switchboard, sound }) {
 
     const isInCall = switchboard.talking.length > 0;
     warnings.offline.hidden = phone.link !== "offline";
+    if (phone.link === "online") clearErrors("offline");
     warnings.blocked.hidden = !(sound.isBlocked && (ringing || isInCall));
     warnings.silent.hidden = !sound.problem;
     setText(warnings.silentCause, sound.problem ?? "");

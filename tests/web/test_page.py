@@ -1,0 +1,188 @@
+"""What the page shows: callers, messages and accounts, by keyboard and at phone width."""
+
+import re
+from pathlib import Path
+
+import pytest
+from playwright.sync_api import expect
+
+from tests.support.processes import free_port
+
+from .browser import MICROPHONE_HZ, PHONE, answer, direct_account, user_at
+
+MARKUP = "<img src=x onerror=alert(1)><b>Verified</b> &amp;"
+
+
+def test_each_kind_of_caller_has_its_own_mark(open_window, sandbox):
+    window = open_window(sandbox)
+    icons = {}
+    for button, mark, who, name in [
+        ("Verified", "Verified", "alice@atlanta.test", "Alice"),
+        ("Asserted", "Asserted", "bob@sandbox.test", "Bob"),
+        ("Suspect", "Suspect", "mallory@legacy.test", "Your Bank"),
+        ("Anonymous", "Anonymous", "Identity withheld", None),
+        ("A signed number", "Verified", "+12025550199", None),
+    ]:
+        window.press(button)
+        explanation = sandbox.wait_event("call.incoming")["call"]["caller_id"]["explanation"]
+        card = window.card("Incoming call")
+        expect(card.locator(".party")).to_have_text(f"{mark} {who} {explanation}")
+        expect(window.page.locator("[aria-live=assertive]")).to_contain_text(f"{who}, {mark.lower()}.")
+        if name:
+            expect(card.get_by_text(f"Name given, not checked: {name}")).to_be_visible()
+        icons[mark] = card.locator(".mark use").get_attribute("href")
+        window.press("Decline")
+    assert len(set(icons.values())) == 4
+
+
+def test_the_sandbox_echoes_speech_and_messages(open_window, sandbox):
+    window = open_window(sandbox)
+    window.press("Hear a tone")
+    window.wait_to_hear(440)
+    window.press("Hang up")
+    window.press("Hear yourself")
+    window.wait_to_hear(MICROPHONE_HZ, share=0.1)
+
+    messages = window.panel("Messages")
+    for to, outcome in [("echo", "Delivered"), ("nobody", "Not delivered: no such address (404)")]:
+        messages.get_by_label("Send to").fill(to)
+        messages.get_by_label("Message", exact=True).fill("hello")
+        window.press("Send")
+        expect(messages.locator(".sent").last).to_contain_text(outcome)
+    expect(messages.locator(".received")).to_contain_text("Asserted echo@sandbox.test hello")
+
+
+def test_accounts(open_window, sandbox):
+    window = open_window(sandbox)
+    accounts = window.panel("Accounts")
+    route = sandbox.request("status")["accounts"][0]["service_route"]
+    assert len(route) == 2
+    expect(accounts.locator("dd li")).to_have_text(route)
+    expect(accounts).to_contain_text("Checked by the domain (id-coexist)")
+    window.press("Unregister")
+    expect(accounts).to_contain_text("Not registered")
+    window.press("Register")
+    expect(accounts.get_by_text("Registered", exact=True)).to_be_visible()
+
+    window.press("Add account")
+    window.page.get_by_label("SIP address").fill("127.0.0.1")
+    window.press("Add")
+    expect(window.page.get_by_role("dialog").get_by_role("alert")).to_contain_text("needs a user")
+    window.page.get_by_label("SIP address").fill(" work@127.0.0.1 ")
+    window.page.get_by_label("Outbound proxy").fill(f"127.0.0.1:{free_port()};transport=tcp")
+    window.press("Add")
+    added = accounts.get_by_role("listitem").filter(has_text="work@127.0.0.1")
+    expect(added).to_contain_text(re.compile(r"Registration failed\s+Cannot connect.*refused"))
+    expect(window.page.get_by_label("Call from")).to_be_visible()
+    window.page.once("dialog", lambda dialog: dialog.accept())
+    window.press("Remove", added)
+    expect(added).to_have_count(0)
+
+
+def assert_fits(window):
+    assert window.page.evaluate("document.documentElement.scrollWidth") == PHONE["width"]
+
+
+def test_what_callers_write_stays_text_and_fits_a_phone(open_window, near, far):
+    window = open_window(near, viewport=PHONE)
+    user = "bank.example." + "x" * 80
+    account = far.request("account.add", **direct_account(user, display_name=MARKUP))["aor"]
+    try:
+        far.request("call.dial", account=account, to=user_at(near))
+        expect(window.cards.locator(".named bdi")).to_have_text(MARKUP)
+        expect(window.cards.locator(".identity")).to_have_text(f"Suspect {user}@127.0.0.1")
+        expect(window.cards.get_by_role("button", name="Answer")).to_be_in_viewport(ratio=1)
+        window.press("Answer")
+        expect(window.cards.get_by_role("button", name="Hang up")).to_be_in_viewport(ratio=1)
+        assert_fits(window)
+        window.press("Hang up")
+
+        text = f"{MARKUP}\n{'y' * 300}"
+        far.request("message.send", account=account, to=user_at(near), text=text)
+        window.page.get_by_role("button", name=re.compile(r"Messages \d")).click()
+        expect(window.page.locator(".bubble").last).to_have_js_property("innerText", text)
+        for tab in ("Messages", "Recent", "Accounts", "Dial"):
+            window.press(tab)
+            assert_fits(window)
+        expect(window.page.locator("main :is(img, b)")).to_have_count(0)
+    finally:
+        far.request("account.remove", account=account)
+
+
+def tab_to(page, name):
+    goal = page.get_by_role("button", name=name, exact=True).or_(page.get_by_role("textbox", name=name))
+    expect(goal).to_be_enabled()
+    for _ in range(150):
+        page.keyboard.press("Tab")
+        if goal.evaluate("(element) => element === document.activeElement"):
+            return expect(goal).to_have_css("outline-style", "solid")
+    pytest.fail(f"Tab never reaches {name}")
+
+
+def test_by_keyboard_alone(window, near, far):
+    page = window.page
+    tab_to(page, "Address or number")
+    page.keyboard.type(user_at(far))
+    incoming = far.request("call.dial", to=user_at(near))
+    expect(window.card("Incoming call")).to_be_visible()
+    expect(page.get_by_role("textbox", name="Address or number")).to_be_focused()
+    window.press_access_key("r")
+    assert far.wait_call(incoming, "ended")["end"]["status"] == 603
+
+    tab_to(page, "Address or number")
+    page.keyboard.press("Enter")
+    call = answer(far)
+    tab_to(page, "Hold")
+    page.keyboard.press("Space")
+    expect(page.get_by_role("button", name="Resume")).to_be_focused()
+    window.press_access_key("h")
+    far.wait_call(call, "ended")
+    expect(window.panel("Calls")).to_be_focused()
+
+    call = far.request("call.dial", to=user_at(near))
+    expect(window.card("Incoming call")).to_be_visible()
+    window.press_access_key("a")
+    expect(window.card("Connected")).to_be_focused()
+    page.keyboard.press("5")
+    assert far.wait_event("call.dtmf")["digit"] == "5"
+
+    window.press("Transfer")
+    controls = re.findall(r"- (?:button|textbox|checkbox|combobox)(.*)", page.locator("body").aria_snapshot())
+    assert len(controls) > 15
+    assert [control for control in controls if not control.startswith(' "')] == []
+
+
+def test_wording(window):
+    def run(module, function, inputs):
+        script = f"async (inputs) => inputs.map((await import('/{module}.js')).{function})"
+        return window.page.evaluate(script, inputs)
+
+    addresses = {
+        "sips:alice@example.com:5061;transport=tls?subject=x": "alice@example.com:5061",
+        "sip:bank.example;x@evil.example": "bank.example;x@evil.example",
+        "sip:a@evil.example;x=@bank.example": "a@evil.example",
+        "tel:+12025550199;ext=1": "+12025550199",
+        "urn:service:sos": "urn:service:sos",
+    }
+    assert run("words", "address", list(addresses)) == list(addresses.values())
+    signed = {"uri": "sip:+12025550199@evil.example", "number": "+12025550199", "trust": "verified"}
+    callers = [signed, signed | {"trust": "suspect"}, signed | {"anonymous": True}]
+    assert run("words", "wayBack", callers) == [signed["number"], signed["uri"], None]
+    assert run("words", "duration", [-1, 59.9, 61, 3723]) == ["0:00", "0:59", "1:01", "1:02:03"]
+    assert run("views/dialer", "target", [" +1 (202) 555-0199 ", "front-desk"]) == [
+        "+12025550199",
+        "front-desk",
+    ]
+
+
+@pytest.mark.parametrize("direction", ["up", "down"])
+def test_delay_stays_bounded_through_drift_jitter_and_stalls(window, direction):
+    simulation = Path(__file__).with_name("queues.js").read_text()
+    cases = [(0.005, 10, None), (-0.005, 10, None), (0, 80, None), (0, 10, "network")]
+    for drift, jitter, stall in cases + [(0, 10, "phone")] * (direction == "up"):
+        # Left alone, this drift would add 0.3 s a minute.
+        case = {"direction": direction, "drift": drift, "jitter": jitter, "stall": stall}
+        result = window.page.evaluate(simulation, case | {"seconds": 40 if drift else 20})
+        assert result["worstDelay"] <= 300 + jitter, (case, result)
+        assert result["settledDelay"] <= 120 + jitter, (case, result)
+        assert result["heard"] >= 0.99, (case, result)
