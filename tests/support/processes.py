@@ -1,5 +1,6 @@
 """What the fixtures that run other programs have in common."""
 
+import collections
 import contextlib
 import os
 import random
@@ -11,6 +12,7 @@ from pathlib import Path
 
 DEAD_NAMESERVER = "127.0.0.1:9"
 _random = random.SystemRandom()  # parallel workers may share a seed
+_promised = collections.deque(maxlen=100)  # ports that were handed out, and may not be bound yet
 
 
 def random_network():
@@ -26,10 +28,13 @@ def free_port(host="127.0.0.1", count=1):
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     for _ in range(100):
         first = _random.randrange(10000, 19990, 2)
+        if any(port in _promised for port in range(first, first + count)):
+            continue
         with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
             for port in range(first, first + count):
                 for kind in (socket.SOCK_DGRAM, socket.SOCK_STREAM):
                     stack.enter_context(socket.socket(family, kind)).bind((host, port))
+            _promised.extend(range(first, first + count))
             return first
     raise RuntimeError(f"no free port on {host}")
 
