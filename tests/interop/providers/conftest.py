@@ -1,9 +1,10 @@
 import pytest
 
+from tests.interop.calling import borrowed, new_user
 from tests.support.daemon import Daemon
 from tests.support.lab import ATLANTA
 
-from .steps import eventually, new_user
+from .steps import eventually
 
 
 @pytest.fixture(scope="package")
@@ -18,13 +19,9 @@ def phone(_running):
     _running.client.close()
     _running.client = _running.connect()
     _running.request("subscribe")
-    logged = len(_running.log())
-    yield _running
-    for account in _running.request("status")["accounts"]:
-        _running.request("account.remove", account=account["aor"])
+    with borrowed(_running):
+        yield _running
     eventually(lambda: not _running.request("status")["accounts"])
-    print(log := _running.log()[logged:])
-    assert "Traceback" not in log
 
 
 @pytest.fixture

@@ -1,10 +1,11 @@
 """What these tests do with a phone again and again."""
 
 import base64
+import inspect
 import itertools
 import time
-import uuid
 
+from tests.interop.calling import new_user, wait_until
 from tests.support.lab import LEGACY, PASSWORD
 from tests.support.tones import tone_seconds
 
@@ -12,16 +13,8 @@ BARESIP_TONE = 440
 _FRESH_TONES = itertools.cycle(range(700, 3300, 200))
 
 
-def new_user():
-    return f"u{uuid.uuid4().hex[:8]}"
-
-
 def eventually(find, timeout=15):
-    deadline = time.monotonic() + timeout
-    while not (found := find()):
-        assert time.monotonic() < deadline, f"waited {timeout} s in vain"
-        time.sleep(0.03)
-    return found
+    return wait_until(find, inspect.getsource(find).strip(), timeout)
 
 
 def registered_baresip(make_baresip, lab, domain=LEGACY, **options):

@@ -43,7 +43,7 @@ def test_a_connection_is_reused_and_restored_also_in_mid_call(make_daemon, make_
     assert_two_way_audio(phone, call, bob)
 
     drop()
-    bob.wait_log("got re-INVITE")
+    bob.wait_log(r"(?s)got re-INVITE.*ACK sip")
     assert_two_way_audio(phone, call, bob)
     bob.hangup()
     assert ending(phone, call)[:2] == ("remote", 200)
@@ -56,11 +56,12 @@ def test_a_call_outlives_a_restart_of_the_proxy(phone, register, make_lab, make_
     bob = registered_baresip(make_baresip, lab, auto_answer=True)
     register(LEGACY, transport, at=lab)
     call = dial(phone, bob.aor)
+    bob.wait_event("CALL_ESTABLISHED")
     lab.stop()
     assert_two_way_audio(phone, call, bob)
     lab.start()
     if transport == "tcp":
-        bob.wait_log("got re-INVITE")
+        bob.wait_log(r"(?s)got re-INVITE.*ACK sip")
     bob.hangup()
     assert ending(phone, call)[:2] == ("remote", 200)
 

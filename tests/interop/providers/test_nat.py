@@ -54,7 +54,9 @@ def test_it_is_called_again_after_its_mapping_and_its_addresses_change(
     network, make_lab, make_baresip, phone_in, transport, outbound
 ):
     with network.internet:
-        lab = make_lab([LEGACY], network=SERVERS, routing=NOTE_REGISTER, modules=OUTBOUND * outbound)
+        # Without outbound a server need not answer pings, so silence tells the phone nothing.
+        options = {"modules": OUTBOUND} if outbound else {"settings": "tcp_crlf_ping=no"}
+        lab = make_lab([LEGACY], network=SERVERS, routing=NOTE_REGISTER, **options)
         bob = registered_baresip(make_baresip, lab, host=BARESIP)
         if outbound:
             settings = f'#!define REGISTRAR "{REGISTRAR}"'

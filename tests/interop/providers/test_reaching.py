@@ -4,10 +4,11 @@ import socket
 
 import pytest
 
+from tests.interop.calling import new_user
 from tests.support.dnsmasq import host, naptr, srv
 from tests.support.lab import ATLANTA, LEGACY, PASSWORD
 
-from .steps import assert_two_way_audio, dial, new_user, registered_baresip
+from .steps import assert_two_way_audio, dial, registered_baresip
 
 
 def servers(service, *places):
@@ -79,7 +80,7 @@ def test_it_moves_to_the_backup_when_its_server_dies(phone_using, lab, make_lab,
 
 def test_a_failed_registration_says_what_is_wrong(phone_using, lab, make_lab, silent):
     """All at once, since silence takes seconds."""
-    stranger = make_lab([LEGACY])
+    stranger, doomed = make_lab([LEGACY]), make_lab([LEGACY])
     phone = phone_using([host("misnamed.test", lab.address(LEGACY))], "sip:alice@misspelt.test")
     phone.request("account.register")  # its first failure may have come before we listened
     cases = [
@@ -93,9 +94,9 @@ def test_a_failed_registration_says_what_is_wrong(phone_using, lab, make_lab, si
     expected = {"sip:alice@misspelt.test": ("dns", "name not found: DNS has no address for 'misspelt.test'")}
     for settings, *error in cases:
         expected[phone.request("account.add", **lab.account(new_user(), LEGACY, **settings))["aor"]] = error
-    vanishing = phone.request("account.add", **stranger.account("alice", LEGACY, expires=3))["aor"]
+    vanishing = phone.request("account.add", **doomed.account("alice", LEGACY, expires=3))["aor"]
     phone.wait_account(vanishing)
-    stranger.stop()
+    doomed.stop()
     expected[vanishing] = "timeout", "no answer from the server"
 
     for aor, (step, words) in expected.items():
