@@ -1,0 +1,9 @@
+"""Each target has `run(data)`, which raises on a finding, `SEEDS` to start from and `WORDS` to splice in."""
+
+from importlib import import_module
+
+NAMES = ("sip", "sdp", "rtp", "identity", "control", "watch", "wav", "phone")
+
+
+def load(name):
+    return import_module(f"{__name__}.{name}")
