@@ -4,7 +4,9 @@ import contextlib
 import time
 import uuid
 
-from tests.support.daemon import TIMEOUT
+import pytest
+
+from tests.support.daemon import TIMEOUT, Daemon
 from tests.support.tones import tone_seconds
 
 OUR_TONE, THEIR_TONE = 1000, 440
@@ -44,6 +46,22 @@ def borrowed(phone):
     assert "Traceback" not in log
 
 
+def shared_phone():
+    """Two fixtures for a module: `running, phone = shared_phone()`."""
+
+    @pytest.fixture(scope="module")
+    def running():
+        with Daemon(args=["--trace"]) as phone:
+            yield phone
+
+    @pytest.fixture
+    def phone(running):
+        with borrowed(running):
+            yield running
+
+    return running, phone
+
+
 class Leg:
     """One phone's end of a call. `info` is the call as it was last seen."""
 
@@ -67,8 +85,14 @@ class Leg:
         self.info = self.phone.wait_call(self.id, state)
         return self.info
 
-    def wait_event(self, name, predicate=lambda call: True):
-        return self.phone.wait_event(name, lambda e: e["call"]["id"] == self.id and predicate(e["call"]))
+    def wait_event(self, name):
+        return self.phone.wait_event(name, lambda event: event["call"]["id"] == self.id)
+
+    def wait_remote_held(self, held):
+        def now():
+            return next(call for call in self.phone.request("status")["calls"] if call["id"] == self.id)
+
+        wait_until(lambda: now()["remote_held"] == held, f"remote_held is {held}")
 
     def ending(self):
         end = self.wait("ended")["end"]

@@ -9,26 +9,15 @@ from tests.interop.calling import (
     Leg,
     answer_baresip,
     assert_tones_cross,
-    borrowed,
     call_baresip,
     direct_account,
+    shared_phone,
     wait_until,
 )
-from tests.support.daemon import Daemon
 
 CODECS = ("opus", "g722", "pcmu", "pcma")
 
-
-@pytest.fixture(scope="module")
-def running():
-    with Daemon(args=["--trace"]) as phone:
-        yield phone
-
-
-@pytest.fixture
-def phone(running):
-    with borrowed(running):
-        yield running
+running, phone = shared_phone()
 
 
 @pytest.fixture

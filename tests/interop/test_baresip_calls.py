@@ -5,32 +5,23 @@ import socket
 import pytest
 
 from tests.interop.calling import (
+    THEIR_TONE,
     Leg,
     answer_baresip,
     assert_tones_cross,
-    borrowed,
     call_baresip,
     direct_account,
     new_user,
     register,
+    shared_phone,
+    wait_until,
 )
-from tests.support.daemon import Daemon
 from tests.support.lab import ATLANTA, LEGACY, PASSWORD
 from tests.support.lab_pki import make_pki
 from tests.support.peers import missing
 from tests.support.processes import free_port
 
-
-@pytest.fixture(scope="module")
-def running():
-    with Daemon(args=["--trace"]) as phone:
-        yield phone
-
-
-@pytest.fixture
-def phone(running):
-    with borrowed(running):
-        yield running
+running, phone = shared_phone()
 
 
 def assert_calls_work(phone, account, callee, callee_uri, caller, phone_uri):
@@ -123,19 +114,20 @@ def test_either_side_cancels_or_rejects(phone, make_baresip):
 
 @pytest.mark.parametrize("srtp", [None, "required"])
 def test_audio_returns_after_either_side_holds(phone, make_baresip, srtp):
-    # Its recorder stops at a hold, so it echoes, and our recording judges both directions.
-    baresip = make_baresip(srtp=srtp, config="audio_source aubridge,nowhere")
+    baresip = make_baresip(srtp=srtp)
     leg = call_baresip(phone, direct_account(phone, srtp=srtp or "off"), baresip)
 
     baresip.hold()
-    leg.wait_event("call.changed", lambda call: call["remote_held"])
+    leg.wait_remote_held(True)
     baresip.wait_log(r"(?s)a=recvonly.*ACK sip")
     baresip.resume()
-    leg.wait_event("call.changed", lambda call: call["state"] == "active" and not call["remote_held"])
+    leg.wait_remote_held(False)
     leg.request("hold")
     baresip.wait_log(r"(?s)a=recvonly.*a=recvonly.*ACK sip")
     leg.request("resume")
 
+    # baresip 1.0 stops recording at a re-INVITE, so its side is judged by the packets that it accepts.
+    before = baresip.packets_received()
     leg.record()
-    leg.request("play", source="tone:1000")
-    leg.wait_for_tone(1000)
+    leg.wait_for_tone(THEIR_TONE)
+    wait_until(lambda: baresip.packets_received() > before + 25, "baresip gets audio again")

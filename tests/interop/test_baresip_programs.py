@@ -10,23 +10,12 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 
-from tests.interop.calling import THEIR_TONE, borrowed, call_baresip, direct_account, wait_until
-from tests.support.daemon import Daemon
+from tests.interop.calling import THEIR_TONE, call_baresip, direct_account, shared_phone, wait_until
 from tests.support.peers import missing, need
 from tests.support.pulse import RATE, PulseServer
 from tests.support.tones import tone, tone_seconds, write_tone
 
-
-@pytest.fixture(scope="module")
-def running():
-    with Daemon() as phone:
-        yield phone
-
-
-@pytest.fixture
-def phone(running):
-    with borrowed(running):
-        yield running
+running, phone = shared_phone()
 
 
 def encoded(frequency, seconds, rate):

@@ -95,12 +95,12 @@ def test_a_wheel_built_from_the_sdist(clone, tmp_path, assert_it_calls):
     with zipfile.ZipFile(wheel) as archive:
         packed = {name for name in archive.namelist() if ".dist-info/" not in name}
     assert packed == set(run("git", "ls-files", "twisted", "twisted_sipua", cwd=clone).splitlines())
+    assert "twisted_sipua/control/web/index.html" in packed
 
     environment = new_environment(tmp_path / "environment", clone)
     install(environment, wheel)
     shutil.rmtree(clone)
     assert_it_calls(environment)
-    assert "twisted_sipua/control/web/index.html" in packed
 
 
 def test_a_git_url(clone, tmp_path, assert_it_calls):

@@ -89,9 +89,13 @@ def test_cancelling_rejecting_and_holding_cross_the_proxies(parties, transport):
     outgoing, incoming = connect(alice, bob)
     for holder, other in ((outgoing, incoming), (incoming, outgoing)):
         holder.request("hold")
-        other.wait_event("call.changed", lambda call: call["remote_held"])
+        other.wait_remote_held(True)
         holder.request("resume")
-        other.wait_event("call.changed", lambda call: call["state"] == "active" and not call["remote_held"])
+        other.wait_remote_held(False)
+    outgoing.record()
+    incoming.record()
+    outgoing.wait_for_tone(880, 0.2)
+    incoming.wait_for_tone(440, 0.2)
 
 
 def test_an_unknown_callee_is_not_found(parties):

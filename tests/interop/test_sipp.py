@@ -6,10 +6,9 @@ import subprocess
 import numpy as np
 import pytest
 
-from tests.interop.calling import Leg, borrowed, direct_account, wait_until
+from tests.interop.calling import Leg, direct_account, shared_phone, wait_until
 from tests.media.test_captures import capture
 from tests.media.test_codecs import sox
-from tests.support.daemon import Daemon
 from tests.support.peers import missing, need
 from tests.support.tones import read_wav
 
@@ -31,17 +30,7 @@ INFO = """
   <recv response="200"/>
 """
 
-
-@pytest.fixture(scope="module")
-def running():
-    with Daemon(args=["--trace"]) as phone:
-        yield phone
-
-
-@pytest.fixture
-def phone(running):
-    with borrowed(running):
-        yield running
+running, phone = shared_phone()
 
 
 def built_in(name, *changes):
@@ -154,3 +143,4 @@ def test_a_call_ends_when_its_audio_stops(make_daemon, make_sipp, make_baresip):
 
     talker.kill()
     assert talking.ending() == ("network", 408)
+    phone.kill()  # or it waits for an answer to its BYE
