@@ -66,7 +66,7 @@ def _unmapped(host: str) -> str:
 
 
 class _Udp:
-    def __init__(self, bound: socket.socket) -> None:
+    def __init__(self, bound: socket.SocketType) -> None:
         self._socket = bound
 
     def receive(self, now: float, skew: float) -> list[Datagram]:
@@ -97,7 +97,7 @@ class _Udp:
 
 
 class _BatchedUdp(_Udp):
-    def __init__(self, bound: socket.socket) -> None:
+    def __init__(self, bound: socket.SocketType) -> None:
         super().__init__(bound)
         self._read = batch.BatchReader.shared(MOST_DATAGRAMS_PER_READ, LARGEST_DATAGRAM).read
 
@@ -118,7 +118,8 @@ class _Udp6(_Udp):
 
 def open_udp_socket(host: str, port: int) -> MediaSocket:
     ipv6 = ":" in host
-    udp = socket.socket(socket.AF_INET6 if ipv6 else socket.AF_INET, socket.SOCK_DGRAM)
+    # The bare type, without the wrapper that only files and pickling need, is cheaper to make and close.
+    udp = socket.SocketType(socket.AF_INET6 if ipv6 else socket.AF_INET, socket.SOCK_DGRAM)
     try:
         if ipv6:
             with suppress(OSError):

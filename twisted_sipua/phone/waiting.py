@@ -4,11 +4,11 @@ from collections import deque
 from collections.abc import Callable, Coroutine
 from typing import Any, Generic, TypeVar
 
-from twisted.internet.defer import Deferred, DeferredList
+from twisted.internet.defer import Deferred, DeferredList, succeed
 from twisted.internet.task import deferLater
 from twisted.python.failure import Failure
 
-from ..sip.timers import Reactor, Timer, spawn
+from ..sip.timers import Reactor, Timer, start_eagerly
 from .errors import PhoneError
 from .events import EventHub
 
@@ -48,6 +48,8 @@ class Waiters(Generic[T]):
         self._hub.later(_fire, (self._waiting.pop(0), outcome))
 
     def wake_all(self, outcome: T | Exception) -> None:
+        if not self._waiting:
+            return
         waiting, self._waiting = self._waiting, []
         for waiter in waiting:
             self._hub.later(_fire, (waiter, outcome))
@@ -71,8 +73,14 @@ class Tasks:
     def __init__(self) -> None:
         self._running: dict[Deferred[None], None] = {}
 
+    @property
+    def count(self) -> int:
+        return len(self._running)
+
     def start(self, work: Coroutine[Any, Any, object]) -> Deferred[None]:
-        task = spawn(work)
+        task = start_eagerly(work)
+        if task is None:
+            return succeed(None)
         self._running[task] = None
         return task.addCallback(lambda _: self._running.pop(task, None))
 

@@ -40,12 +40,14 @@ class ServerTransaction:
         "_stack",
         "_timer",
         "pending",
+        "size",
         "state",
         "tag",
     )
 
     def __init__(self, stack: "Stack", key: ServerKey, flow: Flow, return_hop: Hop, state: State) -> None:
         self.state = state
+        self.size = 0  # its part of the stack's server_transaction_bytes
         self.pending: Incoming | None = None  # until the final response
         self.tag: str | None = None  # ours, where the request's To had none
         self._stack, self._key, self._flow, self._return_hop = stack, key, flow, return_hop
@@ -78,18 +80,14 @@ class ServerTransaction:
             self._retry.stop()
             self._retry = None
         self._stack.server_transactions.pop(self._key, None)
+        self._stack.server_transaction_bytes -= self.size
+        self.size = 0
 
     def _send(self, response: Response) -> None:
         self._last = response.encode()
         if response.status >= 200:
             self.pending = None
-        self.repeat()
-
-    def _linger(self, seconds: float) -> None:
-        if self._flow.reliable:
-            self.terminate()
-        else:
-            self._timer.start(seconds, self.terminate)
+        self._stack.transmit_response(self._last, self._flow, self._return_hop)
 
 
 class NonInviteServer(ServerTransaction):
@@ -104,8 +102,11 @@ class NonInviteServer(ServerTransaction):
         if self.state in (State.TRYING, State.PROCEEDING):
             self.state = State.PROCEEDING if response.status < 200 else State.COMPLETED
             self._send(response)
-            if self.state is State.COMPLETED:
-                self._linger(TIMEOUT)  # Timer J
+            if self.state is State.COMPLETED and self._flow.reliable:
+                self.terminate()
+            elif self.state is State.COMPLETED:
+                self._timer.stop()
+                self._stack.lingering.add(self.terminate)  # Timer J
 
 
 class InviteServer(ServerTransaction):
@@ -118,7 +119,7 @@ class InviteServer(ServerTransaction):
             return
         if response.succeeded:
             self.state = State.ACCEPTED
-            self._timer.start(TIMEOUT, self.terminate)  # Timer L
+            self._stack.lingering.add(self.terminate)  # Timer L
         elif response.status >= 300:
             self.state = State.COMPLETED
             resend = None if self._flow.reliable else self.repeat
@@ -132,7 +133,7 @@ class InviteServer(ServerTransaction):
             assert self._retry is not None
             self._retry.stop()
             self._retry = None
-            self._linger(T4)  # Timer I
+            self.terminate() if self._flow.reliable else self._timer.start(T4, self.terminate)  # Timer I
         return self.state is not State.ACCEPTED
 
 

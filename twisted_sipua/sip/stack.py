@@ -21,12 +21,16 @@ from .server_transaction import (
     server_key,
     stateless_refusal,
 )
-from .timers import Reactor, spawn
+from .timers import TIMEOUT, Expiries, Reactor, spawn
 from .trace import Packet, mask
 from .transports import Transports
 from .udp import UdpFlow
 
 MAX_SERVER_TRANSACTIONS = 100_000
+# Of their requests. A response copies its request's Via, From and To, and is kept for half a minute.
+MAX_SERVER_TRANSACTION_BYTES = 64 * 2**20
+# Beyond both limits, so that a flood cannot keep calls from being refreshed or ended.
+SHARE_KEPT_FOR_CALLS = 0.1
 MAX_REMEMBERED_FAILURES = 1000
 
 log = Logger()
@@ -46,6 +50,9 @@ class Stack:
         self.locator = Locator(reactor, nameservers)
         self.client_transactions: dict[tuple[str, str], ClientTransaction] = {}
         self.server_transactions: dict[ServerKey, ServerTransaction] = {}
+        self.server_transaction_bytes = 0
+        self.is_in_call: Callable[[Request], bool] = lambda request: False
+        self.lingering = Expiries(reactor, TIMEOUT)
         self.tracers: list[Callable[[Packet], object]] = []
         self.keep_alive_listeners: dict[Flow, Callable[[bytes], None]] = {}
         self._on_request, self._on_ack = on_request, on_ack
@@ -58,6 +65,7 @@ class Stack:
             client.abandon(Unreachable("connect", "the phone has stopped"))
         for server in list(self.server_transactions.values()):
             server.terminate()
+        self.lingering.clear()
         await closing
 
     def note_failure(self, hop: Hop, seconds: float) -> None:
@@ -161,7 +169,7 @@ class Stack:
             transaction.request_repeated(flow)
             return
         reply_flow, return_hop = _response_path(request, flow)
-        if len(self.server_transactions) >= MAX_SERVER_TRANSACTIONS:
+        if self._is_full(1) and (self._is_full(1 + SHARE_KEPT_FOR_CALLS) or not self._serves_a_call(request)):
             self._serve_overloaded(request, reply_flow)
             return
         if method == "INVITE":
@@ -169,6 +177,8 @@ class Stack:
         else:
             transaction = NonInviteServer(self, key, reply_flow, return_hop, State.TRYING)
         self.server_transactions[key] = transaction
+        transaction.size = len(request.raw)
+        self.server_transaction_bytes += transaction.size
         incoming = transaction.pending = Incoming(request, flow, transaction)
         try:
             if method == "CANCEL":
@@ -184,6 +194,18 @@ class Stack:
             transaction.expire_if_unanswered()
         elif not transaction.has_responded:
             incoming.reply(100)
+
+    def _is_full(self, share: float) -> bool:
+        return (
+            len(self.server_transactions) >= MAX_SERVER_TRANSACTIONS * share
+            or self.server_transaction_bytes >= MAX_SERVER_TRANSACTION_BYTES * share
+        )
+
+    def _serves_a_call(self, request: Request) -> bool:
+        if request.method != "CANCEL":
+            return self.is_in_call(request)
+        invite = self.server_transactions.get(server_key(request, "INVITE"))
+        return invite is not None and invite.pending is not None
 
     def _serve_overloaded(self, request: Request, flow: Flow) -> None:
         refusal = stateless_refusal(request, 503, "too many transactions")

@@ -1,6 +1,8 @@
 """The timer values of RFC 3261 section 17, and the helpers that run them."""
 
-from collections.abc import Callable, Coroutine
+import types
+from collections import deque
+from collections.abc import Callable, Coroutine, Generator
 from typing import Any, TypeVar
 
 from twisted.internet.defer import CancelledError, Deferred
@@ -47,6 +49,33 @@ class Timer:
         function(*arguments)
 
 
+class Expiries:
+    """Calls functions `seconds` after each was added, on one timer. Under load they go in small batches."""
+
+    _BATCH_SECONDS = 0.25
+
+    def __init__(self, reactor: Reactor, seconds: float) -> None:
+        self._reactor, self._seconds = reactor, seconds
+        self._queue: deque[tuple[float, Callable[[], object]]] = deque()
+        self._timer = Timer(reactor)
+
+    def add(self, function: Callable[[], object]) -> None:
+        if not self._queue:
+            self._timer.start(self._seconds, self._expire)
+        self._queue.append((self._reactor.seconds() + self._seconds, function))
+
+    def clear(self) -> None:
+        self._queue.clear()
+        self._timer.stop()
+
+    def _expire(self) -> None:
+        queue, now = self._queue, self._reactor.seconds()
+        while queue and queue[0][0] <= now:
+            queue.popleft()[1]()
+        if queue:
+            self._timer.start(max(queue[0][0] - now, self._BATCH_SECONDS), self._expire)
+
+
 class Retransmitter:
     """Calls `resend` after T1 and at doubling intervals up to `cap`, then `give_up` after 64*T1."""
 
@@ -84,6 +113,36 @@ class Retransmitter:
 def spawn(work: Coroutine[Any, Any, object]) -> Deferred[None]:
     """Run a coroutine that nobody awaits. A bug in it is logged at once; cancelling it is no error."""
     return Deferred.fromCoroutine(work).addCallbacks(lambda _: None, _log_bug)
+
+
+def start_eagerly(work: Coroutine[Any, Any, object]) -> Deferred[None] | None:
+    """As `spawn`, but None if the work is done without waiting, which spares the cost of a Deferred."""
+    try:
+        awaited = work.send(None)
+    except (StopIteration, CancelledError):
+        return None
+    except Exception:
+        log.failure("Unexpected error")
+        return None
+    return spawn(_finish(work, awaited))
+
+
+async def _finish(work: Coroutine[Any, Any, object], awaited: Deferred[Any]) -> None:
+    await _resume(work, awaited)
+
+
+@types.coroutine
+def _resume(work: Coroutine[Any, Any, object], awaited: Deferred[Any]) -> Generator[Any, Any, None]:
+    while True:
+        try:
+            try:
+                result = yield awaited
+            except BaseException as error:
+                awaited = work.throw(error)
+            else:
+                awaited = work.send(result)
+        except StopIteration:
+            return
 
 
 def _log_bug(failure: Failure) -> None:

@@ -2,6 +2,7 @@
 
 import errno
 import socket
+from collections.abc import Callable
 from typing import Any
 
 from twisted.internet.error import MessageLengthError
@@ -13,7 +14,8 @@ from .hop import Hop, Unreachable
 from .listening import WILDCARDS
 from .timers import Reactor
 
-_LIKE_A_LOSS = (errno.EAGAIN, errno.ENOBUFS, errno.EPERM)
+_LIKE_A_LOSS = (errno.EAGAIN, errno.ENOBUFS, errno.EPERM, errno.ECONNREFUSED)
+_BYTES_AT_A_GO = 2000
 _ROUTE_CACHE_SECONDS = 1.0
 
 
@@ -44,6 +46,7 @@ class SourceAddresses:
 class UdpSocket(DatagramProtocol):
     noisy = False
     transport: Any
+    send_to: Callable[[bytes, HostPort], object]
 
     def __init__(self, listener: FlowListener, sources: SourceAddresses, host: str) -> None:
         self.host = host
@@ -53,6 +56,11 @@ class UdpSocket(DatagramProtocol):
 
     def startProtocol(self) -> None:
         self.port = self.transport.getHost().port
+        # Twisted would read 256 KB at a go, and the media clock would wait for all of it.
+        self.transport.maxThroughput = _BYTES_AT_A_GO
+        # Twisted's own write checks the address three times over. Ours are IP addresses already.
+        is_real = hasattr(self.transport, "getHandle")
+        self.send_to = self.transport.getHandle().sendto if is_real else self.transport.write
 
     def datagramReceived(self, datagram: bytes, addr: Any) -> None:
         flow = UdpFlow(self, Hop("udp", addr[0], addr[1]))
@@ -94,9 +102,9 @@ class UdpFlow(Flow):
         if self.socket.transport is None:
             return
         try:
-            self.socket.transport.write(data, (self.hop.host, self.hop.port))
-        except MessageLengthError:
-            raise Unreachable("connect", "the message is too large for UDP") from None
-        except OSError as error:
+            self.socket.send_to(data, (self.hop.host, self.hop.port))
+        except (OSError, MessageLengthError) as error:
+            if not isinstance(error, OSError) or error.errno == errno.EMSGSIZE:
+                raise Unreachable("connect", "the message is too large for UDP") from None
             if error.errno not in _LIKE_A_LOSS:
                 raise Unreachable("connect", f"cannot send to {self.hop}: {error.strerror}") from None

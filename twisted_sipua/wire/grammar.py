@@ -48,7 +48,7 @@ def split_outside_quotes(text: str, separator: str) -> list[str]:
 
 def parse_params(text: str, separator: str = ";") -> Params:
     params: Params = {}
-    for piece in split_outside_quotes(text, separator):
+    for piece in split_outside_quotes(text, separator) if separator in text else (text.strip(),):
         if piece:
             name, equals, value = piece.partition("=")
             params.setdefault(name.rstrip().lower(), value.lstrip() if equals else None)
@@ -82,7 +82,7 @@ def number(text: str | None) -> int | None:
     text = text.strip()
     if not (text.isascii() and text.isdigit()):
         return None
-    return min(int(text.lstrip("0")[:11] or "0"), 2**32 - 1)
+    return int(text) if len(text) < 10 else min(int(text.lstrip("0")[:11] or "0"), 2**32 - 1)
 
 
 def printable(text: str) -> str:

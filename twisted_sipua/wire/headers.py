@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple
 
 from .grammar import (
@@ -52,7 +53,7 @@ def header_key(name: str) -> str:
 
 @dataclass(slots=True)
 class Address:
-    """The value of From, To, Contact, Route and their kin."""
+    """The value of From, To, Contact, Route and their kin. Parsed ones are shared, so never change one."""
 
     uri: Uri
     name: str | None = None  # unquoted, and fit to show
@@ -60,6 +61,10 @@ class Address:
 
     @staticmethod
     def parse(text: str) -> "Address":
+        return _parse_short_address(text) if len(text) < 256 else Address._parse(text)
+
+    @staticmethod
+    def _parse(text: str) -> "Address":
         text = text.strip()
         start = 0
         if text.startswith('"'):
@@ -89,6 +94,11 @@ class Address:
         return f"{name}<{self.uri}>{format_params(self.params)}"
 
 
+# Every message of a dialog repeats From and To.
+_parse_short_address = lru_cache(maxsize=1024)(Address._parse)
+_parse_sent_by = lru_cache(maxsize=256)(parse_host_port)
+
+
 @dataclass(slots=True)
 class Via:
     transport: str  # upper case
@@ -101,7 +111,8 @@ class Via:
         match = _VIA.fullmatch(text)
         if match is None:
             raise ParseError(f"bad Via {excerpt(text)}")
-        host, port = parse_host_port(match[4].strip())
+        sent_by = match[4].strip()
+        host, port = _parse_sent_by(sent_by) if len(sent_by) < 256 else parse_host_port(sent_by)
         return Via(match[3].upper(), host, port, parse_params(match[5] or ""))
 
     @property

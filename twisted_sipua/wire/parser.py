@@ -110,7 +110,7 @@ def content_length(message: Message) -> int | None:
     if not lines:
         return None
     length = number(lines[0])
-    if length is None or any(number(line) != length for line in lines[1:]):
+    if length is None or (len(lines) > 1 and any(number(line) != length for line in lines)):
         raise refusal(message, "bad Content-Length")
     return length
 

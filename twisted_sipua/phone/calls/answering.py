@@ -46,21 +46,20 @@ class Answering:
         first_hop = self._dialog.route_set[0] if self._dialog.route_set else self._dialog.remote_target.text
         session.sips = invite.request.uri.scheme == "sips" or "sips:" in first_hop[:6].lower()
 
-    def start(self, *, ring: bool) -> None:
+    def ring(self) -> None:
         session, invite = self._session, self._invite
         session.core.dialogs[self._dialog.id] = session, self._dialog
         invite.on_cancel = self._cancelled
-        if ring:
-            self._ring()
+        self._send_ringing()
         patience, expires = session.line.settings.ring_timeout, invite.request.number("expires")
         if expires and (not patience or expires < patience):
             self._deadline.start(expires, session.drop, "remote", 487, "The invitation expired")
         elif patience:
             self._deadline.start(patience, session.drop, "local", 480, "No answer")
 
-    def _ring(self) -> None:
+    def _send_ringing(self) -> None:
         session, invite = self._session, self._invite
-        self._again.start(RING_AGAIN_SECONDS, self._ring)
+        self._again.start(RING_AGAIN_SECONDS, self._send_ringing)
         response = invite.response(180)
         if self._dialog.route_set:
             response.fields["record-route"] = invite.request.fields["record-route"]
