@@ -87,7 +87,13 @@ class Baresip(Peer):
         self._process = self.inbox = None
         self._temporary = tempfile.TemporaryDirectory(prefix="baresip-")
         self.folder = Path(self._temporary.name)
-        self._command = [program, "-6" if ":" in host else "-4", "-f", self.folder, *(["-s"] if trace else [])]
+        self._command = [
+            program,
+            "-6" if ":" in host else "-4",
+            "-f",
+            self.folder,
+            *(["-s"] if trace else []),
+        ]
 
         codecs = [codecs] if isinstance(codecs, str) else codecs
         rate = max(int(CODECS[codec].split("/")[1]) for codec in codecs)
@@ -217,6 +223,9 @@ class Baresip(Peer):
         if not files:
             raise FileNotFoundError("baresip has decoded no audio")
         return files[-1]
+
+    def packets_received(self):
+        return sum(map(int, re.findall(r"rcvd=(\d+)", self.command("audio_debug"))))
 
     def wait_for_tone(self, frequency, seconds=0.5, timeout=TIMEOUT):
         def enough():
