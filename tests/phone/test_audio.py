@@ -6,6 +6,8 @@ import pytest
 
 from tests.support.tones import tone, tone_seconds, write_tone
 from twisted_sipua import PhoneError
+from twisted_sipua.media.program import AudioTap
+from twisted_sipua.media.sources import Tone
 
 from .rig import SERVER, sdp
 
@@ -188,3 +190,31 @@ def test_a_key_sent_both_ways_counts_once(rig, alice):
         leg.ask("INFO", {"Content-Type": "application/dtmf"}, b"7")
         rig.advance(0.3)
     assert [event.digit for event in alice.events("call.dtmf")] == ["7", "7"]
+
+
+class Card:
+    """Counts the calls that use it. Its microphone hums."""
+
+    connected = 0
+
+    async def connect(self):
+        self.connected += 1
+        return Tone(440), AudioTap(8000, lambda pcm: None)
+
+    def ring(self, tone): ...
+
+    async def close(self): ...
+
+
+@pytest.mark.parametrize("name", ["hello.wav", "missing.wav"])
+def test_a_file_chosen_before_the_answer_does_not_cost_the_sound_card(rig, tmp_path, name):
+    write_tone(tmp_path / "hello.wav", 700, 0.2)
+    ann = rig.direct("ann", "192.0.2.21", media={"source": "device"})
+    ann.core.card = card = Card()
+    bob = rig.direct("bob", "192.0.2.22")
+    near = ann.account.dial("sip:bob@192.0.2.22")
+    finish(rig, near.play(tmp_path / name, wait=False))
+    far = bob.next_call()
+    far.answer()
+    assert tone_seconds(listen(rig, far, 2), 440) > 1.5 and card.connected == 1
+    assert len(ann.events("call.played")) == (name == "hello.wav")

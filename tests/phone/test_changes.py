@@ -186,3 +186,14 @@ def test_a_call_that_the_peer_stops_refreshing_ends(rig, server, alice):
 def test_who_refreshes(rig, alice, headers, expected):
     _, leg = rig.incoming(alice, headers)
     assert (leg.answer.get("session-expires"), leg.answer.get("require")) == expected
+
+
+def test_a_hold_that_the_peer_saw_only_in_our_answer_is_lifted(rig, server, alice):
+    call, leg = rig.ringing(alice)
+    call.answer()
+    leg.final()
+    call.hold().addErrback(lambda _: None)
+    assert audio_of(leg.final(leg.send("UPDATE", body=sdp()))).direction == "sendonly"
+    call.resume().addErrback(lambda _: None)
+    leg.send("ACK", cseq=1)
+    assert audio_of(server.expect("INVITE", within=1)).direction == "sendrecv"

@@ -311,3 +311,27 @@ def test_used_up_media_ports_cost_only_the_new_call(rig):
     refusal = Leg.towards(rig.server, alice).ask("INVITE", body=sdp())
     assert (refusal.status, refusal.number("retry-after")) == (503, 10)
     assert first.info().state == "active"
+
+
+def test_sequence_numbers_rise_after_ringing_that_came_before_a_challenge(rig, server, call, invite):
+    server.reply(invite, 183, [CONTACT])
+    server.reply(invite, 407, {"Proxy-Authenticate": CHALLENGE.format(1)})
+    second = server.expect("INVITE")
+    server.reply(second, 200, [CONTACT], sdp())
+    rig.run(call.answered())
+    call.hangup()
+    assert server.expect("BYE").cseq.number > second.cseq.number
+
+
+def test_early_media_stops_with_its_redirect(rig, server, call, invite):
+    server.reply(invite, 183, [CONTACT], sdp("8"))
+    server.reply(invite, 302, {"Contact": "<sip:carol@example.com>"})
+    second = server.expect("INVITE")
+    server.reply(second, 180)
+    rig.advance()
+    rig.media.log = []
+    rig.advance(1)
+    assert call.info().codec is None and not rig.media.log
+    server.reply(second, 200, [CONTACT], sdp("0", port=5000))
+    rig.advance(1)
+    assert call.info().codec == "pcmu" and (SERVER, 5000) in {entry[3] for entry in rig.media.log}

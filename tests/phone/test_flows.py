@@ -138,3 +138,41 @@ def test_a_missing_pong_counts_only_where_one_was_promised(rig, tcp, promised):
     over_tcp(rig, tcp, OUTBOUND if promised else [], keepalive=25)
     rig.advance(40)
     assert PING in tcp.other and bool(tcp.unread) == promised
+
+
+@pytest.mark.parametrize("status", [400, 403, 500])
+def test_a_server_that_takes_one_contact_at_a_time(rig, server, status):
+    alice = rig.registering(outbound=False)
+    reply_seeing(server, server.expect("REGISTER"), PUBLIC)
+    reply_seeing(server, server.expect("REGISTER"), PUBLIC, status)
+    third = server.expect("REGISTER", within=0.1)
+    assert contacts(third) == [(PUBLIC, True)]
+    reply_seeing(server, third, PUBLIC)
+    assert [event.account.state for event in alice.log] == ["registering", "registered"]
+
+
+@pytest.mark.parametrize(
+    ("ip", "port", "expected"),
+    [(SERVER, 5070, PUBLIC), ("203.0.113.9", 5060, PUBLIC), ("192.168.1.9", 5060, (PHONE, 5060))],
+)
+def test_the_learned_address_serves_every_peer_beyond_the_nat(rig, natted, ip, port, expected):
+    _, leg = rig.incoming(natted, peer=rig.peer(ip, port=port))
+    assert (leg.answer.contact.uri.host, leg.answer.contact.uri.port) == expected
+    assert audio_of(leg.answer).address == expected[0]
+
+
+def test_an_ipv6_source_is_noted_without_brackets(rig):
+    ann, peer = rig.handset("fd00::2"), rig.peer("fd00::1")
+    ann.phone.start()
+    peer.send(
+        """
+        OPTIONS sip:[fd00::2] SIP/2.0
+        Via: SIP/2.0/UDP [fd00::9];branch=z9hG4bK1;rport
+        From: <sip:box@[fd00::9]>;tag=1
+        To: <sip:[fd00::2]>
+        Call-ID: 1
+        CSeq: 1 OPTIONS
+        """,
+        ann.address,
+    )
+    assert peer.expect(200).via.params["received"] == "fd00::1"

@@ -50,3 +50,41 @@ def test_a_typing_notice_is_not_a_message(server, alice):
     headers = {"Content-Type": "application/im-iscomposing+xml"}
     assert Leg.towards(server, alice).ask("MESSAGE", headers, b"<x/>").status == 415
     assert not alice.events("message.received")
+
+
+def test_a_long_queue_that_fails_at_once_is_told_in_order(rig, server):
+    alice, told = rig.registering(), []
+    for number in range(500):
+        alice.account.send_message("sip:bob@nowhere.example.org", "x").addCallback(
+            lambda status, number=number: told.append((number, status))
+        )
+    rig.grant([])
+    rig.advance(1)
+    assert told == [(number, 503) for number in range(500)]
+
+
+@pytest.mark.parametrize("reason", ["stopped", "no_such_account"])
+def test_waiting_messages_are_not_sent_after_the_end(rig, server, alice, reason):
+    account = alice.account
+    outcomes = [account.send_message("bob", text) for text in ("one", "two", "three")]
+    first = server.expect("MESSAGE")
+    if reason == "stopped":
+        outcomes[0].addErrback(lambda _: None)
+        rig.run(alice.phone.stop())
+    else:
+        account.remove()
+        server.reply(first, 200)
+    for outcome in outcomes[1:]:
+        with pytest.raises(PhoneError) as caught:
+            rig.run(outcome)
+        assert caught.value.reason == reason
+    rig.advance()
+    assert {message.body for message in server.inbox} == {b"", b"one"}
+
+
+def test_a_message_that_is_cancelled_while_it_waits_is_not_sent(rig, server, alice):
+    outcomes = [alice.account.send_message("bob", text) for text in ("one", "two", "three")]
+    outcomes[1].addErrback(lambda _: None).cancel()
+    server.reply(server.expect("MESSAGE"), 200)
+    assert server.expect("MESSAGE").body == b"three"
+    outcomes[2].addErrback(lambda _: None)

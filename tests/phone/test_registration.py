@@ -210,3 +210,37 @@ def test_requests_that_come_before_the_registrars_answer(rig, server):
     summary = {"Event": "message-summary", "Content-Type": "application/simple-message-summary"}
     assert Leg.towards(server, alice).ask("NOTIFY", summary, b"Messages-Waiting: yes\r\n").status == 200
     assert alice.events("watch.changed")[0].state.status == "waiting"
+
+
+def test_a_late_unregistration_does_not_cost_an_account_that_was_added_again(rig, server, alice):
+    alice.account.remove()
+    server.expect("REGISTER")  # as if lost
+    alice.phone.add_account(AOR, keepalive=0)
+    assert [rig.grant(within=1).number("expires") for _ in range(3)] == [600, 0, 600]
+
+
+def test_stopping_lets_a_removed_account_finish_unregistering(rig, server, alice):
+    alice.account.remove()
+    alice.phone.stop()
+    server.reply(server.expect("REGISTER"), 401, {"WWW-Authenticate": CHALLENGE.format(1)})
+    assert rig.grant([], within=1).number("expires") == 0
+
+
+def test_stopping_hangs_up_an_answer_that_crosses_its_cancel(rig, server, alice):
+    alice.account.dial("bob")
+    invite = server.expect("INVITE")
+    alice.phone.stop()
+    rig.grant([])
+    server.reply(invite, 200, {"Contact": f"<sip:bob@{SERVER}>"}, sdp())
+    server.reply(server.expect("BYE"), 401, {"WWW-Authenticate": CHALLENGE.format(1)})
+    assert "authorization" in server.expect("BYE", within=1)
+
+
+def test_a_choice_of_qop_and_then_a_stale_nonce(rig, server):
+    alice = rig.registering()
+    challenge = 'Digest realm="example.com", nonce="{}", qop="auth,auth-int"'
+    server.reply(server.expect("REGISTER"), 401, {"WWW-Authenticate": challenge.format(1)})
+    server.reply(server.expect("REGISTER"), 401, {"WWW-Authenticate": challenge.format(2) + ", stale=true"})
+    [params] = parse_digests(rig.grant().get("authorization"))
+    assert (params["qop"], params["nonce"]) == ("auth", "2")
+    assert [event.account.state for event in alice.log] == ["registering", "registered"]

@@ -14,9 +14,12 @@ from .messages import encoded_text, send_message
 from .snapshots import AccountInfo, WatchInfo, WatchKind
 from .subscription import Subscription
 from .user_input import extra_headers, target_uri
+from .waiting import awaiting, sleep
 
 MAX_WATCHES = 1000
 MAX_WAITING_MESSAGES = 1000
+# Messages, and the last requests of ended calls and watches, in the whole phone.
+MAX_UNANSWERED = 20_000
 
 
 class Account:
@@ -64,7 +67,7 @@ class Account:
         with hub:
             calls = [line.core.calls[session.id] for session in line.sessions]
             leaving = [call.hangup(480) for call in calls]
-            leaving.append(self._leave())
+            leaving.append(line.core.farewells.start(awaiting(self._leave())))
             if not line.removed:
                 line.removed = True
                 line.registration.discard_now()
@@ -80,7 +83,7 @@ class Account:
 
     def dial(self, to: str, *, headers: Mapping[str, str] | None = None, anonymous: bool = False) -> Call:
         """The INVITE waits for a registration that is under way."""
-        line = self._usable()
+        line = self._with_room()
         target, extra = target_uri(to, line.aor), extra_headers(headers)
         if len(line.core.calls) >= line.core.sip.max_calls:
             raise PhoneError("too_many_calls", f"sip.max_calls allows {line.core.sip.max_calls} at once")
@@ -92,7 +95,7 @@ class Account:
 
     def send_message(self, to: str, text: str) -> Deferred[int]:
         """The result is the SIP status of the answer: 408 or 503 where there was none."""
-        line = self._usable()
+        line = self._with_room()
         target, body = target_uri(to, line.aor), encoded_text(text)
         # RFC 3428 section 8: one at a time for each address, which also keeps them in order.
         outbox = self._outboxes.setdefault(target.text, DeferredLock())
@@ -103,22 +106,30 @@ class Account:
         status: Deferred[int] = Deferred()
 
         async def send() -> None:
+            has_to_wait = outbox.locked
+            outcome: int | PhoneError = 0
             try:
                 async with outbox:
-                    outcome = await send_message(line, target, body)
+                    if has_to_wait:
+                        # Otherwise a queue of messages that fail at once would overflow the stack.
+                        await sleep(line.core.reactor, 0)
+                    if line.removed:
+                        outcome = PhoneError("no_such_account", f"{self.aor} has been removed")
+                    elif not status.called:  # or it was cancelled while it waited
+                        outcome = await send_message(line, target, body)
             except CancelledError:
                 status.errback(PhoneError("stopped", "the phone stopped before the message was answered"))
                 return
             if not outbox.locked:
                 self._outboxes.pop(target.text, None)
-            status.callback(outcome)
+            status.errback(outcome) if isinstance(outcome, PhoneError) else status.callback(outcome)
 
         line.core.farewells.start(send())
         return status
 
     def watch(self, uri: str, kind: WatchKind) -> None:
         """Follow presence, a busy lamp or voicemail; the states arrive as `watch.changed` events."""
-        line = self._usable()
+        line = self._with_room()
         target = self._watch_target(uri, kind)
         subscription = line.subscriptions.get((target.text, kind))
         if subscription is None and len(line.subscriptions) >= MAX_WATCHES:
@@ -141,6 +152,12 @@ class Account:
         if kind not in PACKAGES:
             raise PhoneError("bad_kind", f"kind must be presence, dialog or voicemail, not {kind!r}")
         return self._line.aor if uri == self.aor else target_uri(uri, self._line.aor)
+
+    def _with_room(self) -> Line:
+        line = self._usable()
+        if line.core.farewells.count >= MAX_UNANSWERED:
+            raise PhoneError("too_many_requests", f"{MAX_UNANSWERED} messages and goodbyes await an answer")
+        return line
 
     def _usable(self) -> Line:
         if self._line.core.stopping:

@@ -11,6 +11,9 @@ from ..wire.grammar import number, printable, unquote
 from ..wire.message import Response
 from ..wire.uri import Uri
 
+_LOCAL_IPV4 = "10.0.0.0/8 100.64.0.0/10 127.0.0.0/8 169.254.0.0/16 172.16.0.0/12 192.168.0.0/16"
+_LOCAL_NETWORKS = [ipaddress.ip_network(text) for text in f"{_LOCAL_IPV4} ::1 fc00::/7 fe80::/10".split()]
+
 
 class Binding(NamedTuple):
     """All of it is replaced by each 2xx, and all of it goes when the registration does."""
@@ -64,6 +67,11 @@ def seen_from_outside(response: Response, local: HostPort) -> HostPort | None:
     if ipaddress.ip_address(local[0]).is_global and ipaddress.ip_address(seen[0]).is_private:
         return None
     return seen
+
+
+def is_on_a_local_network(host: str) -> bool:
+    address = ipaddress.ip_address(host)
+    return any(address in network for network in _LOCAL_NETWORKS)
 
 
 def diagnosis(response: Response, *, has_password: bool, sent_password: bool) -> tuple[str, str]:

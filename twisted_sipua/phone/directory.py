@@ -26,6 +26,9 @@ class Directory:
         if not self._by_user[line.user]:
             del self._by_user[line.user]
 
+    def with_token(self, token: str) -> "Line | None":
+        return self._by_token.get(token)
+
     def find(self, request: Request, flow: Flow) -> "Line | None":
         uri, to = request.uri, request.to.uri
         if line := self._by_token.get(uri.params.get("line") or ""):

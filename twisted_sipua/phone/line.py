@@ -126,7 +126,19 @@ class Line:
             "user-agent": [USER_AGENT],
         }
         secure = "sips" in (self.aor.scheme, target.scheme)
-        return request, Path(next_hop, self.registration.flow, secure=secure, domain=self.aor.host)
+        path = Path(next_hop, self.registration.flow, secure=secure, domain=self.aor.host)
+        if route:
+            self.keep_on_tls(path)
+        return request, path
+
+    def keep_on_tls(self, path: Path) -> None:
+        """For a next hop that the network chose. Where the user asked for TLS and it does not, stay put."""
+        if self.proxy is None and self.registrar.transport == "tls" and path.next_hop.transport != "tls":
+            path.secure = path.insist = True
+
+    def may_move(self, old: Flow, new: Flow) -> bool:
+        """A dialog that began over TLS stays there."""
+        return new.hop.transport == "tls" or old.hop.transport != "tls"
 
     def _is_at_home(self, target: Uri) -> bool:
         if not target.is_sip:
@@ -146,7 +158,10 @@ class Line:
         """Our Contact in a dialog. On the registration's flow it is the address that the server sees."""
         registration = self.registration
         if flow != registration.flow:
-            return f"<{self.contact_uri(flow.listening, flow, sips=sips, anonymous=anonymous)}>"
+            # All UDP flows of one socket have the same mapping in most NATs.
+            shares_socket = not flow.reliable and registration.public and flow.local == registration.local
+            address = (shares_socket and registration.seen_by(flow)) or flow.listening
+            return f"<{self.contact_uri(address, flow, sips=sips, anonymous=anonymous)}>"
         uri = self.contact_uri(registration.public or flow.local, flow, sips=sips, anonymous=anonymous)
         return f"<{uri};ob>" if registration.binding.outbound else f"<{uri}>"
 

@@ -22,6 +22,7 @@ from .settings import AccountSettings, IdentitySettings, MediaSettings, SipSetti
 from .snapshots import Devices
 from .waiting import Waiters, unheeded
 
+MAX_ACCOUNTS = 100_000
 FAREWELL_SECONDS = 3.2
 _UNREGISTRATIONS_IN_10_MS = 50
 
@@ -90,9 +91,8 @@ class Phone:
                     call.hangup(480)
                 leaving = [account._leave() for account in self._accounts.values()]
                 core.call_waiters.wake_all(PhoneError("stopped", "the phone has stopped"))
-            await within(
-                core.reactor, FAREWELL_SECONDS, gatherResults([*leaving, core.farewells.finished()]), []
-            )
+            leaving.append(spawn(core.farewells.all_finished()))
+            await within(core.reactor, FAREWELL_SECONDS, gatherResults(leaving), [])
         finally:
             await core.close()
             self._stopped = True
@@ -132,6 +132,8 @@ class Phone:
             raise PhoneError("bad_setting", str(error)) from None
         if settings.aor.strip() in self._accounts:
             raise PhoneError("account_exists", f"there is an account {settings.aor} already")
+        if len(self._accounts) >= MAX_ACCOUNTS:
+            raise PhoneError("too_many_accounts", f"a phone can have {MAX_ACCOUNTS} accounts")
         self.start()
         line = Line(self._core, settings, password)
         account = self._accounts[line.id] = Account(line, self._accounts.pop)

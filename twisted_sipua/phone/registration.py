@@ -11,7 +11,7 @@ from ..sip.flow import Flow, HostPort
 from ..sip.timers import TIMEOUT, Timer
 from ..wire.message import Request, Response
 from ..wire.uri import Uri
-from .binding import Binding, diagnosis, seen_from_outside
+from .binding import Binding, diagnosis, is_on_a_local_network, seen_from_outside
 from .capabilities import ALLOW
 from .snapshots import AccountError, AccountState
 from .waiting import Waiters
@@ -53,6 +53,13 @@ class Registration:
 
     def is_server(self, host: str) -> bool:
         return self.flow is not None and self.flow.hop.host == host
+
+    def seen_by(self, flow: Flow) -> HostPort | None:
+        """`public`, if the peer is beyond the same NAT as our server. A provider has many addresses."""
+        if self.public is None or self.is_server(flow.hop.host):
+            return self.public
+        is_same_way_out = self.local is not None and flow.local[0] == self.local[0]
+        return self.public if is_same_way_out and not is_on_a_local_network(flow.hop.host) else None
 
     def register(self) -> None:
         was_leaving, self.wanted, self._failures = not self.wanted, True, 0
@@ -146,6 +153,9 @@ class Registration:
         if response.status == 423 and (least := response.number("min-expires") or 0) > self._asked:
             self._asked = least
             return True
+        if response.status in (400, 403, 500) and len(exchange.request.lines("contact")) > 1:
+            self._held = None  # some servers take one Contact at a time, so the old one is left to expire
+            return True
         if response.status in (400, 420, 439) and self._offer_outbound:
             self._offer_outbound = False  # RFC 5626 section 4.2.1
             return True
@@ -206,6 +216,10 @@ class Registration:
         if self._held is not None:
             await self._exchange(0).run()
             self._held = None
+            # An account that was removed and added again has the same Contact, which may now be gone.
+            heir = self._core.directory.with_token(self._line.token)
+            if heir is not None and heir is not self._line and heir.registration.wanted:
+                heir.registration._run()
         if not self.wanted:
             self._unregistered()
 

@@ -104,8 +104,9 @@ class Subscription:
             self._tasks.start(self._send_refresh(self._dialog))
 
     async def _send_refresh(self, dialog: Dialog) -> None:
-        if not dialog.flow.is_open:
-            dialog.flow = self._line.registration.flow or dialog.flow
+        flow = self._line.registration.flow
+        if not dialog.flow.is_open and flow is not None and self._line.may_move(dialog.flow, flow):
+            dialog.flow = flow
         response = await self._send(*dialog.request("SUBSCRIBE"), self._asked).run()
         self._answered(response, was_refresh=True)
 

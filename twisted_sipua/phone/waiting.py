@@ -19,6 +19,10 @@ def sleep(reactor: Reactor, seconds: float) -> Deferred[None]:
     return deferLater(reactor, seconds)
 
 
+async def awaiting(deferred: Deferred[None]) -> None:
+    await deferred
+
+
 def unheeded(outcome: Deferred[None]) -> None:
     """For work whose failure has gone out as an event already."""
 
@@ -86,6 +90,11 @@ class Tasks:
 
     def finished(self) -> Deferred[Any]:
         return DeferredList(list(self._running))
+
+    async def all_finished(self) -> None:
+        """Also those that start meanwhile."""
+        while self._running:
+            await self.finished()
 
     def cancel(self) -> None:
         for task in list(self._running):

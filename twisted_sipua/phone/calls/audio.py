@@ -29,6 +29,7 @@ class CallAudio:
         self._source: Source | None = None
         self._echoing = self._begun = self._is_hold_music = False
         self._choices = 0  # so that the latest wins, however long an earlier one takes to load
+        self._replaces_default = False  # a file only interrupts it
         self._microphone: Source | None = None
         self._speaker: Sink | None = None
         self._recorder: Recorder | None = None
@@ -46,7 +47,10 @@ class CallAudio:
         default = self._session.core.default_source
         if not self._choices and default.kind != "silence":
             self._session.tasks.start(self._play_default(default))
-        elif self._begun:
+            return
+        if default.kind == "device" and not self._replaces_default:
+            self._session.tasks.start(self._connect_behind_file())
+        if self._begun:
             self._apply()
 
     def begin(self) -> None:
@@ -60,8 +64,21 @@ class CallAudio:
         except MediaError as error:
             self._session.report(error.reason, str(error))
 
+    async def _connect_behind_file(self) -> None:
+        try:
+            await self._connect_card()
+        except MediaError as error:
+            self._session.report(error.reason, str(error))
+            return
+        if self._replaces_default and not isinstance(self._source, _Borrowed):
+            self._release_microphone()
+        elif self._source is None:
+            self._source = self._microphone and _Borrowed(self._microphone)
+            self._apply()
+
     async def play(self, spec: SourceSpec, *, loop: bool) -> None:
         self._choices += 1
+        self._replaces_default |= spec.path is None
         choice, core = self._choices, self._session.core
         source: Source | None = None
         if spec.frequency is not None:
@@ -101,6 +118,7 @@ class CallAudio:
             queue = AudioQueue(rate, self._announce_played)
             queue.put(pcm)
             self._choices += 1
+            self._replaces_default = True
             self._switch(queue)
 
     def _switch(self, source: Source | None, *, echo: bool = False) -> None:

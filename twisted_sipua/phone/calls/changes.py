@@ -41,6 +41,7 @@ class Changes:
         self._turn = DeferredLock()
         self._offering = False
         self._told_held = session.held
+        self._told_otherwise = False  # in reply to the peer, while a hold or a resume was waiting
 
     def request_received(self, incoming: Incoming, dialog: Dialog) -> None:
         session, request = self._session, incoming.request
@@ -56,6 +57,8 @@ class Changes:
             sdp = session.media.answer(offer)
         elif is_invite:
             sdp = session.media.offer()
+        if sdp and session.held != self._told_held:
+            self._told_otherwise = True
         if is_invite:
             session.stop_awaiting_ack()  # it was lost, or overtaken
         dialog.refresh_target(request)
@@ -107,7 +110,7 @@ class Changes:
 
     async def _tell_held(self) -> None:
         held = self._session.held
-        if held == self._told_held:
+        if held == self._told_held and not self._told_otherwise:
             return
         response = await self._renegotiate("INVITE")
         if not response.succeeded:
@@ -181,7 +184,8 @@ class Changes:
             if method == "INVITE":
                 acks.append(Ack(session.core.stack, dialog, exchange.request, anonymous=session.anonymous))
             if session.end is None:
-                self._told_held = held if method == "INVITE" else self._told_held
+                if method == "INVITE":
+                    self._told_held, self._told_otherwise = held, False
                 self._take(response, is_answer=method == "INVITE")
 
         self._offering, exchange.on_response = method == "INVITE", on_response

@@ -16,6 +16,7 @@ from ...wire.sdp import CONTENT_TYPE as SDP
 from ...wire.uri import Uri
 from ..capabilities import advertise
 from ..snapshots import CallEnd
+from ..waiting import awaiting
 from .endings import ANSWERED_ELSEWHERE, end_by_response, reason_header
 from .forks import Forks
 
@@ -58,6 +59,8 @@ class Dialing:
                 self._led_by_stranger |= not await session.line.may_be_sent_on_by(self._exchange.flow)
             if not targets or response.status >= 600:
                 break
+            session.media.end_early_media()
+            session.announce()
         end = end_by_response(response)
         if response.status in (300, 301, 302):
             end = CallEnd(end.by, end.status, f"{end.reason}: no address is left that may be tried")
@@ -84,6 +87,8 @@ class Dialing:
     def _send(self, target: Uri) -> Deferred[Response]:
         session, line = self._session, self._session.line
         request, path = line.request("INVITE", target, self._conversation)
+        if session.chosen_by_peer:
+            line.keep_on_tls(path)
         session.sips = target.scheme == "sips" or path.next_hop.scheme == "sips"
         advertise(request)
         session.timer.ask(request)
@@ -127,15 +132,11 @@ class Dialing:
         self._exchange.cancel(
             f'SIP;cause=200;text="{ANSWERED_ELSEWHERE}"' if is_picked_up else reason_header(end)
         )
-        return self._session.core.farewells.start(_awaiting(self._finished))
+        return self._session.core.farewells.start(awaiting(self._finished))
 
 
 async def _no_credentials(flow: Flow) -> None:
     return None
-
-
-async def _awaiting(deferred: Deferred[None]) -> None:
-    await deferred
 
 
 def _preference(contact: Address) -> float:

@@ -5,6 +5,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from twisted.internet.defer import Deferred
+
 from ...identity.caller_id import CallerId
 from ...identity.decision import connected_identity
 from ...sip.client_transaction import LocalResponse
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
     from .session import Session
 
 MAX_FORKS = 32
+MAX_PRACKS = 256
 
 
 @dataclass(slots=True)
@@ -33,6 +36,7 @@ class _Fork:
     rseq: int | None = None
     was_updated: bool = False
     ack: Ack | None = None
+    identifying: Deferred[None] | None = None
 
 
 class Forks:
@@ -43,6 +47,7 @@ class Forks:
         self._forks: dict[str, _Fork] = {}
         self._latest: _Fork | None = None
         self._is_settled = False
+        self._pracks = 0
 
     def response_received(self, response: Response) -> None:
         session = self._session
@@ -69,9 +74,10 @@ class Forks:
             fork = self._forks[tag] = _Fork(self._dialog_of(response))
             session.core.dialogs[fork.dialog.id] = session, fork.dialog
         if "100rel" in response.tokens("require") and (rseq := response.number("rseq")) is not None:
-            if fork.rseq is not None and rseq != fork.rseq + 1:
+            if (fork.rseq is not None and rseq != fork.rseq + 1) or self._pracks >= MAX_PRACKS:
                 return
             fork.rseq = rseq
+            self._pracks += 1
             self._send_prack(fork, response, rseq)
         if session.end is not None:
             return
@@ -103,7 +109,8 @@ class Forks:
         # Section 13.2.2.4: the route set is worked out anew, and the sequence numbers go on.
         dialog = self._dialog_of(response)
         if fork is not None:
-            dialog.local_cseq, dialog.remote_cseq = fork.dialog.local_cseq, fork.dialog.remote_cseq
+            dialog.local_cseq = max(dialog.local_cseq, fork.dialog.local_cseq)
+            dialog.remote_cseq = fork.dialog.remote_cseq
         fork = self._forks.setdefault(tag, _Fork(dialog))
         fork.ack = Ack(session.core.stack, dialog, self._exchange.request, anonymous=session.anonymous)
         if session.setup is None:
@@ -140,7 +147,9 @@ class Forks:
         self._latest, session.caller_id = fork, fork.caller_id
         session.show_headers(response)
         if "p-asserted-identity" in response:
-            session.tasks.start(self._identify(fork, response))
+            if fork.identifying is not None:
+                fork.identifying.cancel()
+            fork.identifying = session.tasks.start(self._identify(fork, response))
         session.announce()
 
     async def _identify(self, fork: _Fork, response: Response) -> None:

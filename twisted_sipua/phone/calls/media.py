@@ -1,15 +1,20 @@
 """Ties a call's negotiation to its RTP stream."""
 
 from dataclasses import replace
+from functools import cache
+from importlib import import_module
 from typing import TYPE_CHECKING
 
+from twisted.internet.defer import Deferred
 from twisted.logger import Logger
 
 from ...media.audio import MediaError
+from ...media.codecs import CODECS, make_decoder
 from ...media.plan import StreamPlan
 from ...media.stream import MediaStream
 from ...sip.flow import Flow
 from ...sip.listening import WILDCARDS
+from ...wire.grammar import ParseError
 from ...wire.sdp import SessionDescription
 from ...wire.uri import ip_literal
 from ..snapshots import CallStats
@@ -22,6 +27,18 @@ if TYPE_CHECKING:
 log = Logger(namespace="sipua")
 
 
+@cache
+def _load_libraries(codec: str, srtp: bool) -> None:
+    """Before anything changes: an import fails while the process has no descriptor to spare."""
+    try:
+        make_decoder(CODECS[codec])
+        if srtp:
+            import_module("pylibsrtp")
+    except (ImportError, OSError) as error:
+        log.warn("Could not load a library for {codec} audio: {error}", codec=codec, error=error)
+        raise ParseError(f"a library for {codec} audio could not be loaded", 503) from None
+
+
 class CallMedia:
     def __init__(self, session: "Session") -> None:
         self.negotiation = Negotiation(session.core.media.codecs, session.line.settings.srtp)
@@ -31,12 +48,13 @@ class CallMedia:
         self._bound_host = ""
         self._flow: Flow | None = None
         self._is_early = True
+        self._looking_up: Deferred[None] | None = None
 
     async def open(self, flow: Flow, peer: str | None = None) -> None:
         """Get ready to describe ourselves to whoever is behind `flow`. Raises MediaError or NotAcceptable."""
         session = self._session
         bound, own = own_hosts(session.core, flow, peer)
-        if self.stream is None or (bound != self._bound_host and self.agreement is None):
+        if self.stream is None or (bound != self._bound_host and self.negotiation.agreement is None):
             if self.stream is not None:
                 self.stream.close()
             self.stream, self._bound_host = session.core.engine.open(bound, session.audio), bound
@@ -50,6 +68,14 @@ class CallMedia:
         self._is_early = False
         if self.agreement is not None:
             self.follow(self.agreement)
+
+    def end_early_media(self) -> None:
+        """Whoever sent it has refused the call, and another address is tried."""
+        if self.agreement is not None:
+            plan, self.agreement = self.agreement.plan, None
+            self._configure(
+                aimed_at(replace(plan, send=False, receive=False), WILDCARDS[is_ipv6(self._bound_host)])
+            )
 
     async def readdress(self, flow: Flow) -> None:
         """Our address may have changed."""
@@ -67,6 +93,7 @@ class CallMedia:
         host = choice.host and ip_literal(choice.host)
         if self.stream and host and host not in WILDCARDS and is_ipv6(host) != is_ipv6(self._bound_host):
             raise NotAcceptable("the audio cannot move between IPv4 and IPv6")
+        _load_libraries(choice.formats[choice.payload_type].name, choice.crypto is not None)
         return choice
 
     def answer(self, offer: SessionDescription, choice: Choice | None = None) -> bytes:
@@ -91,7 +118,9 @@ class CallMedia:
             self._configure(plan)
         else:
             self._configure(aimed_at(plan, WILDCARDS[is_ipv6(self._bound_host)]))
-            self._session.tasks.start(self._follow_name(agreement))
+            if self._looking_up is not None:
+                self._looking_up.cancel()
+            self._looking_up = self._session.tasks.start(self._follow_name(agreement))
 
     async def _follow_name(self, agreement: Agreement) -> None:
         assert self._flow is not None

@@ -52,7 +52,7 @@ async def advertised_address(line: "Line", flow: Flow, stream: MediaStream, own:
         server = await _look_up(line.core, name, like=own)
         if server is not None and (seen := await stream.discover((server, port or STUN_PORT))):
             return seen
-    seen = registration.public if registration.is_server(flow.hop.host) else None
+    seen = registration.seen_by(flow)
     # Most NATs keep the port. Where ours does not, a peer with symmetric RTP finds us all the same.
     return seen[0] if seen and is_ipv6(seen[0]) == is_ipv6(own) else own, stream.port
 

@@ -271,7 +271,8 @@ class Session:
 
     def flow_replaced(self, old: Flow | None, new: Flow) -> None:
         dialog = self.dialog
-        if self.state == "active" and dialog is not None and dialog.flow in (old, new):
+        is_affected = self.state == "active" and dialog is not None and dialog.flow in (old, new)
+        if dialog is not None and is_affected and self.line.may_move(dialog.flow, new):
             dialog.flow = new
             self.changes.move()
 
