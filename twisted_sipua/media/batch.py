@@ -64,17 +64,19 @@ class BatchReader:
         if count <= 0:
             return []
         datagrams = []
-        stamped = True
+        stamped, known_name, sender = True, b"", ("", 0)
         for header, slot in self._offsets[:count]:
             control_size, size = _unpack_sizes(headers, header)
             name, seconds, microseconds = _unpack_slot(slots, slot)
+            if name != known_name:
+                known_name, sender = name, _address(name)
             arrival = seconds + microseconds * 1e-6 + skew
             if control_size != _CONTROL_SIZE:
                 arrival, stamped = now, False
             elif not -LONGEST_WAIT_SECONDS < arrival - now < LONGEST_TICK_SECONDS:
                 arrival = now
             start = slot + _DATA
-            datagrams.append((slots[start : start + size].tobytes(), _address(name), arrival))
+            datagrams.append((slots[start : start + size].tobytes(), sender, arrival))
         if not stamped:
             # The kernel writes back how much room it used, which would be all the room for the next call.
             headers.raw = self._fresh_headers

@@ -11,7 +11,7 @@ from twisted_sipua.media.latch import Latch
 from twisted_sipua.media.plan import StreamPlan
 from twisted_sipua.media.reception import NEWEST, NEWEST_AFTER_LOSS, REJECTED, Reception
 from twisted_sipua.media.resample import RateAdapter
-from twisted_sipua.media.sockets import Address
+from twisted_sipua.media.sockets import Address, Datagram
 from twisted_sipua.media.srtp import Srtp
 
 # Stragglers from the source before this one are ignored while this one is talking.
@@ -54,6 +54,16 @@ class Receiver:
     @property
     def buffer_delay(self) -> float | None:
         return self._buffer.delay if self._buffer else None
+
+    def skim(self, datagrams: list[Datagram]) -> list[Datagram]:
+        """Count plain audio that nothing listens to, and return what needs a closer look."""
+        if self._listening or self._srtp is not None or not datagrams:
+            return datagrams
+        start = datagrams[0][0][:2]
+        codec = self._codecs.get(start[1]) if len(start) == 2 and start[0] == rtp.VERSION_2 else None
+        if codec is None or codec.clock_rate != self.reception.clock_rate:
+            return datagrams
+        return datagrams[self.reception.count_steady(datagrams, self._latch.source, start) :]
 
     def received(self, data: bytes, sender: Address, arrival: float) -> bool:
         """Take an RTP packet. False if the datagram is something else."""

@@ -1,8 +1,10 @@
 """Counts what arrives from the peer: order, loss and jitter (RFC 3550 appendices A.1, A.3 and A.8)."""
 
 from math import inf
+from struct import Struct
 
 from twisted_sipua.media.rtp import timestamp_difference
+from twisted_sipua.media.sockets import Address, Datagram
 
 MAX_DROPOUT = 3000
 MAX_MISORDER = 100
@@ -12,6 +14,7 @@ REJECTED, OVERTAKEN, NEWEST, NEWEST_AFTER_LOSS = range(4)
 _RUN_THAT_MEANS_RESTART = 3
 _COPY_LAG_SECONDS = 0.5
 _SHORTEST_PACKET_SECONDS = 0.01
+_unpack_header = Struct("!2sHII").unpack_from
 
 
 class Reception:
@@ -61,6 +64,27 @@ class Reception:
             if change < 1.0:
                 self.jitter += (change - self.jitter) / 16
         return verdict
+
+    def count_steady(self, datagrams: list[Datagram], source: Address | None, start: bytes) -> int:
+        """`count` in bulk: how many of the datagrams continue the stream, each beginning with `start`."""
+        ssrc, clock_rate, highest = self.ssrc, self.clock_rate, self.highest
+        jitter, previous, counted = self.jitter, self._transit, 0
+        for data, sender, arrival in datagrams:
+            if len(data) < 12:
+                break
+            begins, sequence, timestamp, sent_by = _unpack_header(data)
+            if begins != start or (sequence - highest) & 0xFFFF != 1 or sent_by != ssrc or sender != source:
+                break
+            highest += 1
+            counted += 1
+            transit = arrival - timestamp / clock_rate
+            change = transit - previous if transit > previous else previous - transit
+            previous, self._timestamp, self.last_arrival = transit, timestamp, arrival
+            if change < 1.0:
+                jitter += (change - jitter) / 16
+        self.highest, self.jitter, self._transit = highest, jitter, previous
+        self.received += counted
+        return counted
 
     def _out_of_order(self, sequence: int, timestamp: int, arrival: float) -> int:
         ahead = (sequence - self.highest) & 0xFFFF

@@ -235,19 +235,27 @@ class MediaStream:
     def speak(self) -> None:
         if self._plan is None:
             return
-        rate = self.rate
-        if self._source is not None:
-            spoken = self._read(self._source)
+        rate, source, sender = self.rate, self._source, self._sender
+        if source is not None:
+            try:
+                spoken = source.read(rate)
+                if spoken is not None and (len(spoken) * FRAMES_PER_SECOND != rate or spoken.itemsize != 2):
+                    raise ValueError(f"{spoken.shape} of {spoken.dtype} is not 20 ms of 16-bit samples")
+            except Exception:
+                log.failure("A call's audio source failed")
+                spoken = None
+            if spoken is None:
+                spoken = self._end_source(source)
         else:
             spoken = self._heard if self._echoing and not self._in_conference else self._silence
         # The source or the listener may have closed the stream, or changed its codec.
         if self.closed:
             return
-        if self.muted or rate != self.rate or not self._sender.sending:
+        if self.muted or rate != self.rate or not sender.sending:
             spoken = self._silence
-        if self.others is not None and self._sender.sending and not self._plan.on_hold:
+        if self.others is not None and sender.sending and not self._plan.on_hold:
             spoken = self.others if spoken is self._silence else add_frames(spoken, self.others)
-        self._sender.send(spoken)
+        sender.send(spoken)
         if self._sinks:
             self._write_sinks(self._heard, spoken)
 
@@ -283,7 +291,7 @@ class MediaStream:
 
     def _drain(self, now: float, skew: float) -> int:
         datagrams = self._socket.receive(now, skew)
-        for data, sender, arrival in datagrams:
+        for data, sender, arrival in self._receiver.skim(datagrams):
             if self._plan is None or not self._receiver.received(data, sender, arrival):
                 self._received_other(data, sender, arrival)
         return len(datagrams)
@@ -294,16 +302,7 @@ class MediaStream:
         if self._plan is not None:
             self._reporter.received(data, sender, arrival, on_rtcp_port=False)
 
-    def _read(self, source: Source) -> Frame:
-        size = len(self._silence)
-        try:
-            frame = source.read(self.rate)
-            if frame is not None:
-                if len(frame) != size or frame.itemsize != 2:
-                    raise ValueError(f"expected {size} 16-bit samples, not {frame.shape} of {frame.dtype}")
-                return frame
-        except Exception:
-            log.failure("A call's audio source failed")
+    def _end_source(self, source: Source) -> Frame:
         if source is self._source:
             self.play(None)
             if self._listener is not None:
