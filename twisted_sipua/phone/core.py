@@ -40,6 +40,7 @@ class Core:
         self.hub = EventHub(time.time)
         dispatcher = Dispatcher(self)
         self.stack = Stack(reactor, dispatcher.request_received, dispatcher.ack_received, sip.nameservers)
+        self.stack.is_in_call = dispatcher.is_in_call
         self.engine = MediaEngine(reactor, media.port_range(), rtp_timeout=media.rtp_timeout)
         self.clips = ClipCache(reactor)
         self.recorders = Recorders(reactor)

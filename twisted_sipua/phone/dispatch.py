@@ -17,10 +17,13 @@ from .subscription import receive_unsolicited
 if TYPE_CHECKING:
     from .core import Core
 
+MAX_WAITING_REQUESTS = 500
+
 
 class Dispatcher:
     def __init__(self, core: "Core") -> None:
         self._core = core
+        self._waiting = 0
 
     def ack_received(self, ack: Request, flow: Flow) -> None:
         if entry := self._core.dialogs.get(dialog_id_of(ack)):
@@ -77,7 +80,22 @@ class Dispatcher:
             incoming.reply(403, why="a REFER is followed only inside a call")
 
     def _serve(self, incoming: Incoming, work: Coroutine[Any, Any, None]) -> None:
-        self._core.tasks.start(_always_answering(incoming, work))
+        """Only a request that has to wait, for DNS, STUN or a certificate, counts and can be refused."""
+        task = self._core.tasks.start(_always_answering(incoming, work))
+        if task.called:
+            return
+        if self._waiting >= MAX_WAITING_REQUESTS:
+            incoming.reply(503, headers=[("Retry-After", "10")], why="too many requests await their checks")
+            task.cancel()
+        else:
+            self._waiting += 1
+            task.addBoth(self._served)
+
+    def _served(self, _: object) -> None:
+        self._waiting -= 1
+
+    def is_in_call(self, request: Request) -> bool:
+        return dialog_id_of(request) in self._core.dialogs
 
 
 async def _always_answering(incoming: Incoming, work: Coroutine[Any, Any, None]) -> None:

@@ -22,6 +22,13 @@ MESSAGE_SECONDS = TIMEOUT
 # Longer than a session timer's usual interval, so that a quiet call keeps its connection.
 IDLE_SECONDS = 3600.0
 MAX_UNSENT_BYTES = 4_000_000
+MAX_UNSENT_BYTES_IN_ALL = 64_000_000
+
+
+class Backlog:
+    """What all of a stack's connections hold for peers that are not reading."""
+
+    unsent = 0
 
 
 @implementer(IHandshakeListener, IPushProducer)
@@ -29,7 +36,9 @@ class Connection(Protocol, Flow):
     reliable = True
     transport: Any
 
-    def __init__(self, reactor: Reactor, listener: FlowListener, hop: Hop, accepted: bool) -> None:
+    def __init__(
+        self, reactor: Reactor, listener: FlowListener, hop: Hop, accepted: bool, backlog: Backlog
+    ) -> None:
         self.hop = hop
         self.accepted = accepted
         self.is_open = False
@@ -46,6 +55,7 @@ class Connection(Protocol, Flow):
         self._idle = Timer(reactor)
         self._last_used = reactor.seconds()
         self._unsent: int | None = None
+        self._backlog = backlog
 
     @property
     def local(self) -> HostPort:
@@ -108,7 +118,8 @@ class Connection(Protocol, Flow):
     def _write(self, data: bytes) -> None:
         if self._unsent is not None:
             self._unsent += len(data)
-            if self._unsent > MAX_UNSENT_BYTES:
+            self._backlog.unsent += len(data)
+            if self._unsent > MAX_UNSENT_BYTES or self._backlog.unsent > MAX_UNSENT_BYTES_IN_ALL:
                 self.abort()
                 return
         self.transport.write(data)
@@ -117,6 +128,10 @@ class Connection(Protocol, Flow):
         self._unsent = self._unsent or 0
 
     def resumeProducing(self) -> None:
+        self._forget_unsent()
+
+    def _forget_unsent(self) -> None:
+        self._backlog.unsent -= self._unsent or 0
         self._unsent = None
 
     def stopProducing(self) -> None: ...
@@ -151,6 +166,7 @@ class Connection(Protocol, Flow):
         self.is_open = False
         self._deadline.stop()
         self._idle.stop()
+        self._forget_unsent()
         # In TLS 1.3 a server judges our certificate only after our side of the handshake is complete.
         if self.hop.transport == "tls":
             self.refusal = _certificate_refusal(self.hop, str(reason.value))

@@ -12,6 +12,7 @@ from twisted.names import dns
 from .dns_query import Client, Query, Server
 
 MAX_ENTRIES = 4096
+MAX_QUESTIONS = 4096
 MAX_RECORDS = 64
 MAX_ALIASES = 8
 MIN_TTL, MAX_TTL = 1, 3600
@@ -91,6 +92,8 @@ class Lookup:
         if self._query is None and now >= self._expires:
             if now > self._answered + MAX_STALE:
                 self._records = None
+            if len(self._resolver.asking) >= MAX_QUESTIONS:
+                return
             self._patience = self._resolver.reactor.callLater(PATIENCE, self._wake, False)
             self._ask(self._name, MAX_TTL, MAX_ALIASES)
 

@@ -14,7 +14,7 @@ from twisted.internet.protocol import Factory, Protocol
 
 from ..wire.parser import MAX_MESSAGE_BYTES
 from .connecting import ConnectAttempt
-from .connection import Connection
+from .connection import Backlog, Connection
 from .flow import Flow, FlowListener
 from .hop import Hop, Unreachable
 from .listening import WILDCARDS, ListenAddress
@@ -43,6 +43,7 @@ class Transports:
         self._by_hop: dict[Hop, Connection] = {}
         self._attempts: dict[Hop, ConnectAttempt] = {}
         self._accepted = 0
+        self._backlog = Backlog()
 
     def use_tls(self, ca_file: str | None, cert_file: str | None, key_file: str | None) -> "TlsSetup":
         from .tls import TlsSetup  # slow to import, and many phones never need it
@@ -96,7 +97,7 @@ class Transports:
         return self._new_connection(hop, accepted=True)
 
     def _new_connection(self, hop: Hop, accepted: bool) -> Connection:
-        connection = Connection(self._reactor, self._listener, hop, accepted)
+        connection = Connection(self._reactor, self._listener, hop, accepted, self._backlog)
         if not accepted:
             mine = self._listeners_for(hop)
             connection.listening_port = next((a.port for a in mine if a.transport == hop.transport), None)

@@ -1,0 +1,3 @@
+from tests.phone.conftest import alice, logged, rig, server
+
+__all__ = ["alice", "logged", "rig", "server"]
