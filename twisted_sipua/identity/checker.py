@@ -67,6 +67,7 @@ class Checker:
         deadline: float,
         steps: list[str],
     ) -> Verdict | None:
+        self._forget_failed_roots()
         claims, verdicts = self._read(request, identities, steps)
         pending = {claim: self._credential(claim, certificate) for claim in claims}
         # One signature that vouches is enough (RFC 8224 section 6.2.1), so a slow server delays no other.
@@ -98,6 +99,7 @@ class Checker:
         copy = SignedCopy.find(response)
         if copy is None:
             return
+        self._forget_failed_roots()
         roots = self._domain_roots()
         if not await self._waiting.for_any([roots], deadline):
             raise CheckFailed(UNTRUSTED, "the system's roots were not loaded in time")
@@ -146,6 +148,10 @@ class Checker:
         except CheckFailed as failure:
             job.fail(failure)
         return job
+
+    def _forget_failed_roots(self) -> None:
+        if self._roots_job is not None and self._roots_job.has_failed:
+            self._roots_job = None
 
     def _domain_roots(self) -> Job[Roots]:
         if self._roots_job is None:

@@ -115,12 +115,15 @@ class Downloader:
         return permitted[:MAX_ADDRESSES]
 
     async def _tls_for(self, host: str, deadline: float) -> object:
-        if self._tls is None:
+        if self._tls is None or self._tls.has_failed:
             self._tls = in_thread(self._reactor, self._load_tls)
-        if not await self._waiting.for_any([self._tls], deadline):
+        job = self._tls
+        if not await self._waiting.for_any([job], deadline):
             raise CancelledError
         try:
-            return self._tls.result()(host.rstrip("."))
+            return job.result()(host.rstrip("."))
+        except OSError as error:
+            raise HttpError(f"TLS could not be set up: {error.strerror}") from None
         except ValueError:
             raise HttpError(f"{host} is not a name that TLS can check") from None
 

@@ -27,6 +27,10 @@ class Job(Generic[T]):
         self._error = error
         self._finish()
 
+    @property
+    def has_failed(self) -> bool:
+        return self._error is not None
+
     def result(self) -> T:
         assert self.done
         if self._error is not None:

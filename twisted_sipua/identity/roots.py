@@ -1,5 +1,6 @@
 """Trust anchors, and finding a path to one."""
 
+import errno
 import ssl
 import warnings
 from collections.abc import Sequence
@@ -123,8 +124,12 @@ def system_certificates() -> list[x509.Certificate]:
         files += Path(paths.capath).glob("????????.[0-9]")
     found: set[bytes] = set()
     for file in files:
-        with suppress(OSError, ValueError):
+        try:
             found.update(split_certificates(file.read_bytes()))
+        except (OSError, ValueError) as error:
+            # Such a fault passes, and the roots that it hid would be missing for good.
+            if isinstance(error, OSError) and error.errno in (errno.EMFILE, errno.ENFILE):
+                raise
     certificates = []
     for der in found:
         with suppress(ValueError, x509.InvalidVersion):

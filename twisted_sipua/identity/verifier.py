@@ -86,6 +86,8 @@ class Verifier:
             return await checker.verify(request, identities, recipient, certificate, deadline, steps)
         except CheckFailed as failure:
             return Verdict.failed(_apparent_scheme(request), failure, steps)
+        except OSError as error:
+            return Verdict.failed(_apparent_scheme(request), _unable(error), steps)
         except Exception:
             _log.failure("Verifying a signature went wrong")
             return Verdict.failed(_apparent_scheme(request), CheckFailed(INVALID, _INTERNAL), steps)
@@ -103,6 +105,8 @@ class Verifier:
             await checker.check_registration(request, response, domain, deadline)
         except CheckFailed as failure:
             reason = failure.reason
+        except OSError as error:
+            reason = _unable(error).reason
         except Exception:
             _log.failure("Checking a signed registration went wrong")
             reason = _INTERNAL
@@ -120,15 +124,16 @@ class Verifier:
         self._waiting.close()
 
     async def _load(self, deadline: float) -> "Checker":
-        if self._import is None and not self._closed:
+        if (self._import is None or self._import.has_failed) and not self._closed:
             # The imports take about 100 ms, which calls in progress would hear.
             self._import = in_thread(self._reactor, _import_checker)
-        if self._import is None or not await self._waiting.for_any([self._import], deadline) or self._closed:
+        job = self._import
+        if job is None or not await self._waiting.for_any([job], deadline) or self._closed:
             raise CheckFailed(
                 UNFETCHABLE, "the phone is stopping" if self._closed else "the check took too long"
             )
         if self._checker is None:
-            self._checker = self._import.result()(
+            self._checker = job.result()(
                 self._reactor,
                 self._waiting,
                 domain_roots=self._domain_roots,
@@ -140,6 +145,11 @@ class Verifier:
                 wall_clock=self._wall_clock,
             )
         return self._checker
+
+
+def _unable(error: OSError) -> CheckFailed:
+    """As when the process has no descriptor to spare for loading code or roots."""
+    return CheckFailed(UNFETCHABLE, f"the check could not be made: {error.strerror}")
 
 
 def _import_checker() -> "type[Checker]":

@@ -17,6 +17,7 @@ from .timers import Reactor
 _LIKE_A_LOSS = (errno.EAGAIN, errno.ENOBUFS, errno.EPERM, errno.ECONNREFUSED)
 _BYTES_AT_A_GO = 2000
 _ROUTE_CACHE_SECONDS = 1.0
+_MOST_OLDER_ROUTES = 10_000
 
 
 class SourceAddresses:
@@ -26,10 +27,14 @@ class SourceAddresses:
         self._reactor = reactor
         self._known: dict[str, str] = {}
         self._since = 0.0
+        self._older: dict[str, str] = {}
 
     def towards(self, host: str) -> str:
         now = self._reactor.seconds()
         if abs(now - self._since) > _ROUTE_CACHE_SECONDS:
+            if len(self._older) > _MOST_OLDER_ROUTES:
+                self._older.clear()
+            self._older |= self._known
             self._known, self._since = {}, now
         if host not in self._known:
             try:
@@ -39,6 +44,8 @@ class SourceAddresses:
                     s.connect((host, 9))
                     self._known[host] = s.getsockname()[0]
             except OSError as error:
+                if error.errno in (errno.EMFILE, errno.ENFILE) and host in self._older:
+                    return self._older[host]  # calls that are up must go on, and be able to end
                 raise Unreachable("connect", f"cannot reach {host}: {error.strerror}") from None
         return self._known[host]
 

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from ...media.audio import MediaError
+from ...sip.hop import Unreachable
 from ...sip.server_transaction import Incoming
 from ...wire.grammar import parse_params
 from ...wire.sdp import find_sdp
@@ -47,7 +48,7 @@ async def consider_invitation(line: "Line", incoming: Incoming) -> None:
             incoming.reply(480)
         if not incoming.is_answered and _may_ring(line, incoming):
             _ring(session, Answering(session, incoming, offer, choice, key), incoming)
-    except MediaError as error:
+    except (MediaError, Unreachable) as error:
         incoming.reply(503, headers=_BUSY_HEADERS, why=str(error))
     finally:
         if session.announced is None:
