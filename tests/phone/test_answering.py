@@ -306,3 +306,9 @@ def test_broken_optional_headers_and_a_legacy_name_cost_nothing(rig, server, ali
     call = alice.next_call()
     call.answer()
     assert (call.info().caller_id.name, call.info().state) == ("Jörg", "active")
+
+
+@pytest.mark.parametrize("name", ["Identity", "P-Charge-Info"])
+def test_other_headers_that_hold_an_anonymous_callers_number_are_hidden(rig, alice, name):
+    call, _ = rig.ringing(alice, {name: "+15550100"}, sender="<sip:anonymous@anonymous.invalid>")
+    assert call.info().caller_id.anonymous and "15550100" not in repr(call.info().headers)

@@ -197,3 +197,13 @@ def test_a_hold_that_the_peer_saw_only_in_our_answer_is_lifted(rig, server, alic
     call.resume().addErrback(lambda _: None)
     leg.send("ACK", cseq=1)
     assert audio_of(server.expect("INVITE", within=1)).direction == "sendrecv"
+
+
+@pytest.mark.parametrize("status", [400, 403, 405, 488, 501])
+def test_a_refresh_that_is_refused_as_update_goes_as_invite(rig, server, alice, status):
+    granted = [("Session-Expires", "90;refresher=uac")]
+    rig.outgoing(alice, [*granted, ("Allow", "INVITE, UPDATE")])
+    server.reply(server.expect("UPDATE", within=46), status)
+    server.reply(server.expect("INVITE", within=1), 200, granted, sdp())
+    server.expect("INVITE", within=46)
+    assert not alice.ends() and not alice.events("call.error")

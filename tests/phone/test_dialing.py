@@ -335,3 +335,9 @@ def test_early_media_stops_with_its_redirect(rig, server, call, invite):
     server.reply(second, 200, [CONTACT], sdp("0", port=5000))
     rig.advance(1)
     assert call.info().codec == "pcmu" and (SERVER, 5000) in {entry[3] for entry in rig.media.log}
+
+
+def test_an_unusable_answer_does_not_count_as_answered(rig, server, call, invite):
+    server.reply(invite, 200, [CONTACT], sdp("18"))
+    with pytest.raises(PhoneError, match="488 no codec in common"):
+        rig.run(call.answered())

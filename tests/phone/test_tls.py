@@ -78,3 +78,10 @@ def test_a_call_follows_to_a_new_tls_connection(rig, tls):
     rig.grant([], tls)
     tls.reply(tls.expect("INVITE"), 200, body=sdp())
     tls.expect("ACK")
+
+
+def test_a_sips_call_is_not_transferred_into_the_clear(rig, server, tls):
+    alice = rig.registered([])
+    _, leg = rig.outgoing(alice, to=f"sips:bob@{SERVER}", server=tls)
+    tls.send(leg.build("REFER", {"Refer-To": f"<sip:carol@{SERVER}>"}))
+    assert tls.expect("INVITE").uri.user == "carol" and not server.unread

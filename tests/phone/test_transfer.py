@@ -199,3 +199,13 @@ def test_a_party_on_hold_cannot_listen_in_by_a_transfer(rig, server, alice, way)
     assert (new.info().state, new.info().held, new._session.media.stream.muted) == ("active", True, True)
     new.resume().addErrback(lambda _: None)
     assert audio_of(server.expect("INVITE")).direction == "sendrecv"
+
+
+def test_an_answer_that_cannot_be_used_is_a_failed_transfer(rig, server, alice):
+    old, leg = rig.incoming(alice)
+    leg.ask("REFER", {"Refer-To": "<sip:carol@example.com>"})
+    progress(server)
+    server.reply(server.expect("INVITE"), 200, CONTACT, sdp("18"))
+    assert progress(server) == (488, "terminated")
+    rig.advance(10)
+    assert old.info().state == "active"

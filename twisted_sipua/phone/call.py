@@ -198,6 +198,7 @@ def place_call(
     session.anonymous = anonymous
     if replacing is not None:
         session.take_place_of(replacing)
+        session.sips = replacing.sips
     with line.core.hub:
         call, dialing = Call(session), Dialing(session, to, headers)
         session.setup = dialing

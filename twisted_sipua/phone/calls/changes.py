@@ -127,7 +127,8 @@ class Changes:
     async def _refresh(self) -> None:
         session = self._session
         response = await self._renegotiate("UPDATE" if session.peer_allows_update else "INVITE")
-        if response.status in (405, 501) and session.peer_allows_update:
+        # Some list UPDATE and then refuse it, or refuse it without SDP.
+        if response.status in (400, 403, 405, 406, 415, 488, 501, 603, 606) and session.peer_allows_update:
             session.peer_allows_update = False
             response = await self._renegotiate("INVITE")
         if not response.succeeded:

@@ -34,6 +34,7 @@ class Dialing:
         self._exchange: Exchange | None = None
         self._forks: Forks | None = None
         self._led_by_stranger = False
+        self._needs_tls = session.sips  # it takes the place of a sips: call
         self._finished: Deferred[None] = succeed(None)
         self._deadline = Timer(session.core.reactor)
 
@@ -87,6 +88,7 @@ class Dialing:
     def _send(self, target: Uri) -> Deferred[Response]:
         session, line = self._session, self._session.line
         request, path = line.request("INVITE", target, self._conversation)
+        path.secure |= self._needs_tls
         if session.chosen_by_peer:
             line.keep_on_tls(path)
         session.sips = target.scheme == "sips" or path.next_hop.scheme == "sips"

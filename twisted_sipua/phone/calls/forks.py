@@ -128,6 +128,7 @@ class Forks:
             else:
                 session.media.take_answer(answer)
         except ParseError as error:
+            session.was_answered = False  # for whoever waits for the answer, or for a transfer's outcome
             session.drop("local", 488, str(error))
         else:
             self._show(fork, response)

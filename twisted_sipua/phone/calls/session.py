@@ -38,7 +38,13 @@ if TYPE_CHECKING:
 
 RECORDING_FLUSH_SECONDS = 2.0
 _SECRET_HEADERS = ("authorization", "proxy-authorization")
-_IDENTIFYING_HEADERS = ("p-asserted-identity", "p-preferred-identity", "remote-party-id")
+_IDENTIFYING_HEADERS = (
+    "p-asserted-identity",
+    "p-preferred-identity",
+    "remote-party-id",
+    "identity",
+    "p-charge-info",
+)
 
 
 class Setup(Protocol):
