@@ -203,15 +203,22 @@ class Phone:
                 if session.held:
                     unheeded(session.changes.set_held(False))
 
-    async def devices(self) -> Devices:
-        card = self._core.card
-        with media_errors():
-            return Devices(await card.devices(), card.input, card.output)
+    def devices(self) -> Deferred[Devices]:
+        async def look() -> Devices:
+            card = self._core.card
+            with media_errors():
+                return Devices(await card.devices(), card.input, card.output)
 
-    async def select_devices(self, *, input: str | None = None, output: str | None = None) -> None:
+        return Deferred.fromCoroutine(look())
+
+    def select_devices(self, *, input: str | None = None, output: str | None = None) -> Deferred[None]:
         """By a name or a unique part of one. None keeps a choice, and "" returns to the system's default."""
-        with media_errors():
-            await self._core.card.select(input, output)
+
+        async def select() -> None:
+            with media_errors():
+                await self._core.card.select(input, output)
+
+        return Deferred.fromCoroutine(select())
 
 
 def _log_packet(packet: Packet) -> None:
