@@ -1,6 +1,6 @@
 """Waits that always end, and that fail a test with what was expected and what was found."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from typing import Any, TypeVar
 
 from twisted.internet.defer import Deferred
@@ -16,6 +16,16 @@ _LOOK_EVERY = 0.01
 
 class Hopeless(Exception):
     """Raised by a condition that can no longer come true. The message says what happened instead."""
+
+
+class _Wait(Deferred[T]):
+    def __await__(self) -> Generator[Any, None, T]:
+        """Pytest then shows the test's own line, and none of Twisted's."""
+        __tracebackhide__ = True
+        try:
+            return (yield from super().__await__())
+        except AssertionError as error:
+            raise AssertionError(*error.args) from None
 
 
 class Patience:
@@ -35,7 +45,7 @@ class Patience:
         """The first true result of `condition`, or an AssertionError."""
         seconds = self._timeout if timeout is None else timeout
         deadline, timer = self._reactor.seconds() + seconds, Timer(self._reactor)
-        result: Deferred[T] = Deferred(lambda _: timer.stop())
+        result: Deferred[T] = _Wait(lambda _: timer.stop())
 
         def look() -> None:
             outcome: Any

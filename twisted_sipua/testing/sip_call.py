@@ -1,43 +1,38 @@
 """A test's call: what it can do, and what it can expect."""
 
 import os
-from collections.abc import Callable, Container
-from contextlib import suppress
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Literal
 
 from twisted.internet.defer import Deferred
 
 from ..diagnostics.hearing import ENOUGH_SECONDS, RATE, Ear
 from ..phone.call import Call
-from ..phone.errors import PhoneError
 from ..phone.snapshots import CallInfo, CallStats
 from .patience import Hopeless, Patience
 
 Timeout = float | None
 
 
+@dataclass
+class History:
+    """What a call's present state does not show."""
+
+    rang: bool = False
+    answered: bool = False
+    digits: str = ""  # those that no expectation has taken yet
+
+
 class SipCall:
     """`call` is that of the Python API. An expectation fails as soon as it can no longer be met."""
 
-    def __init__(
-        self, call: Call, patience: Patience, rang: Container[str], answered: Container[str]
-    ) -> None:
+    def __init__(self, call: Call, patience: Patience, history: History) -> None:
         self.call = call
-        self._patience, self._rang, self._answered = patience, rang, answered
-        self._digits = ""
-        self._collect_digits()
+        self._patience, self._history = patience, history
 
     def __repr__(self) -> str:
         return repr(self.call).replace("Call", "SipCall", 1)
-
-    def _collect_digits(self) -> None:
-        async def collect() -> None:
-            with suppress(PhoneError):  # the end of the call
-                while True:
-                    digit = await self.call.next_digit()
-                    self._digits += digit
-
-        Deferred.fromCoroutine(collect())
 
     def info(self) -> CallInfo:
         return self.call.info()
@@ -87,20 +82,20 @@ class SipCall:
 
     def expect_ringing(self, *, timeout: Timeout = None) -> Deferred[CallInfo]:
         def has_rung() -> bool:
-            if self.call.id in self._answered and self.call.id not in self._rang:
+            if self._history.answered and not self._history.rang:
                 raise Hopeless("the call was answered without ringing")
-            return self.call.id in self._rang
+            return self._history.rang
 
         return self._expect("ringing", has_rung, timeout)
 
     def expect_answer(self, *, timeout: Timeout = None) -> Deferred[CallInfo]:
-        return self._expect("an answer", lambda: self.call.id in self._answered, timeout)
+        return self._expect("an answer", lambda: self._history.answered, timeout)
 
     def expect_rejection(self, status: int | None = None, *, timeout: Timeout = None) -> Deferred[CallInfo]:
         """By the far end: a server that cannot be reached has rejected nothing."""
 
         def is_rejected() -> bool:
-            if self.call.id in self._answered:
+            if self._history.answered:
                 raise Hopeless("the call was answered")
             end = self.info().end
             return end is not None and end.by == "remote" and status in (None, end.status)
@@ -112,7 +107,7 @@ class SipCall:
 
         def has_hung_up() -> bool:
             info = self.info()
-            is_refusal = info.direction == "outgoing" and info.id not in self._answered
+            is_refusal = info.direction == "outgoing" and not self._history.answered
             return info.end is not None and info.end.by == "remote" and not is_refusal
 
         return self._expect("the far end to hang up", has_hung_up, timeout)
@@ -129,17 +124,17 @@ class SipCall:
 
     def expect_dtmf(self, digits: str, *, timeout: Timeout = None) -> Deferred[CallInfo]:
         """The next keys are these. Keys that came earlier count, and each counts once."""
-        digits = digits.upper()
+        digits, history = digits.upper(), self._history
 
         def have_arrived() -> bool:
-            if not digits.startswith(self._digits[: len(digits)]):
-                raise Hopeless(f"received {self._digits!r}")
-            if arrived := self._digits.startswith(digits):
-                self._digits = self._digits[len(digits) :]
+            if not digits.startswith(history.digits[: len(digits)]):
+                raise Hopeless(f"received {history.digits!r}")
+            if arrived := history.digits.startswith(digits):
+                history.digits = history.digits[len(digits) :]
             return arrived
 
         return self._expect(
-            f"the keys {digits!r}", have_arrived, timeout, lambda: f"received {self._digits!r}"
+            f"the keys {digits!r}", have_arrived, timeout, lambda: f"received {history.digits!r}"
         )
 
     def expect_tone(

@@ -1,17 +1,17 @@
 """A test's phone."""
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Mapping
 
 from twisted.internet.defer import Deferred
 
 from ..phone.account import Account
-from ..phone.events import CallChanged, CallIncoming, Event, MessageReceived
+from ..phone.events import CallChanged, CallDtmf, CallIncoming, Event, MessageReceived
 from ..phone.phone import Phone
 from ..sip.listening import ListenAddress
 from ..wire.uri import Uri
 from .patience import Patience
-from .sip_call import SipCall
+from .sip_call import History, SipCall
 
 _LOOPBACK_FOR = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
@@ -22,8 +22,7 @@ class SipPhone:
     def __init__(self, phone: Phone, account: Account, patience: Patience) -> None:
         self.phone, self.account = phone, account
         self._patience = patience
-        self._rang: set[str] = set()
-        self._answered: set[str] = set()
+        self._histories: defaultdict[str, History] = defaultdict(History)
         self._incoming: deque[SipCall] = deque()
         self._messages: deque[MessageReceived] = deque()
         phone.subscribe(self._note)
@@ -44,18 +43,19 @@ class SipPhone:
 
     def _note(self, event: Event) -> None:
         if isinstance(event, CallIncoming | CallChanged):
-            if event.call.state == "ringing":
-                self._rang.add(event.call.id)
-            elif event.call.state == "active":
-                self._answered.add(event.call.id)
+            history = self._histories[event.call.id]
+            history.rang |= event.call.state == "ringing"
+            history.answered |= event.call.state == "active"
+        elif isinstance(event, CallDtmf):
+            self._histories[event.call.id].digits += event.digit
         if isinstance(event, CallIncoming) and (call := self.phone.calls.get(event.call.id)):
-            self._incoming.append(SipCall(call, self._patience, self._rang, self._answered))
+            self._incoming.append(SipCall(call, self._patience, self._histories[call.id]))
         elif isinstance(event, MessageReceived):
             self._messages.append(event)
 
     def dial(self, to: str, *, headers: Mapping[str, str] | None = None, anonymous: bool = False) -> SipCall:
         call = self.account.dial(to, headers=headers, anonymous=anonymous)
-        return SipCall(call, self._patience, self._rang, self._answered)
+        return SipCall(call, self._patience, self._histories[call.id])
 
     def expect_call(self, *, timeout: float | None = None) -> Deferred[SipCall]:
         """The oldest incoming call that has not been given yet, even if it has ended."""
