@@ -102,7 +102,8 @@ export class CallCard {
     showText(parts.complete, waiting && `Transfer ${party(waiting)} to them`);
 
     parts.quality.hidden = !isActive || call.held;
-    setText(parts.codec, `${CODECS[call.codec] ?? call.codec ?? "No codec"}, ${call.encrypted ? "SRTP" : "not encrypted"}`);
+    const codec = CODECS[call.codec] ?? call.codec ?? "No codec";
+    setText(parts.codec, `${codec}, ${call.encrypted ? "SRTP" : "not encrypted"}`);
     this.#showTime();
     if (isActive && !wasActive) this.tick();
   }
@@ -124,7 +125,8 @@ export class CallCard {
 
   transferProgressed(status) {
     showText(this.#parts.progress, status < 200 && "Transferring…");
-    if (status >= 300) this.failed(`The transfer failed: ${refusal(status).toLowerCase()} (${status}). The call goes on`);
+    if (status < 300) return;
+    this.failed(`The transfer failed: ${refusal(status).toLowerCase()} (${status}). The call goes on`);
   }
 
   failed(message) {
