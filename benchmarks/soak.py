@@ -85,6 +85,7 @@ async def main(reactor, calls):
 
     phone.subscribe(on_event)
     target = SimpleNamespace(address=phone.listening[0].removeprefix("udp:"))
+    await task.deferLater(reactor, 0)  # a running reactor has descriptors of its own
     open_before, memory, expected = descriptors(os.getpid()), [], Counter()
     for _ in range(ROUNDS):
         runs = [threads.deferToThread(run_sipp, target, *kind[:3], calls / ROUNDS) for kind in KINDS.values()]
