@@ -341,3 +341,15 @@ def test_an_unusable_answer_does_not_count_as_answered(rig, server, call, invite
     server.reply(invite, 200, [CONTACT], sdp("18"))
     with pytest.raises(PhoneError, match="488 no codec in common"):
         rig.run(call.answered())
+
+
+@pytest.mark.parametrize(("contact", "is_direct"), [("172.17.0.2", False), ("192.168.1.7", True)])
+def test_a_private_contact_with_no_record_route(rig, server, contact, is_direct):
+    """A PBX behind a NAT of its own names an address that we cannot reach, unlike a neighbour of ours."""
+    ann, callee = rig.direct("ann", "192.168.1.5"), rig.peer(contact)
+    call = ann.account.dial(f"sip:bob@{SERVER}")
+    server.reply(server.expect("INVITE"), 200, {"Contact": f"<sip:bob@{contact}>"}, sdp())
+    rig.run(call.answered())
+    call.hangup()
+    for method in ("ACK", "BYE"):
+        assert (callee if is_direct else server).expect(method).uri.host == contact

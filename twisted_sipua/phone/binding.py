@@ -9,7 +9,7 @@ from ..sip.dialog import readable_routes
 from ..sip.flow import HostPort
 from ..wire.grammar import number, printable, unquote
 from ..wire.message import Response
-from ..wire.uri import Uri
+from ..wire.uri import Uri, ip_literal
 
 _LOCAL_IPV4 = "10.0.0.0/8 100.64.0.0/10 127.0.0.0/8 169.254.0.0/16 172.16.0.0/12 192.168.0.0/16"
 _LOCAL_NETWORKS = [ipaddress.ip_network(text) for text in f"{_LOCAL_IPV4} ::1 fc00::/7 fe80::/10".split()]
@@ -69,9 +69,12 @@ def seen_from_outside(response: Response, local: HostPort) -> HostPort | None:
     return seen
 
 
-def is_on_a_local_network(host: str) -> bool:
-    address = ipaddress.ip_address(host)
-    return any(address in network for network in _LOCAL_NETWORKS)
+def local_network_of(host: str) -> ipaddress.IPv4Network | ipaddress.IPv6Network | None:
+    """None for a public address, and for a name."""
+    if not (literal := ip_literal(host)):
+        return None
+    address = ipaddress.ip_address(literal)
+    return next((network for network in _LOCAL_NETWORKS if address in network), None)
 
 
 def diagnosis(response: Response, *, has_password: bool, sent_password: bool) -> tuple[str, str]:

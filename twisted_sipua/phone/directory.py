@@ -38,7 +38,7 @@ class Directory:
             # A trunk puts the dialled number in the Request-URI, and the account in To.
             named = self._by_user.get(to.user or "", ())
             trunks = [n for n in named if n.aor.host == to.host and n.registration.flow == flow]
-            return next(iter(trunks or self._by_user.get(ANY_USER, ())), None)
+            return next(iter(trunks or self._by_user.get(ANY_USER) or ()), None)
         if len(namesakes) == 1:
             return next(iter(namesakes))
         return max(

@@ -11,7 +11,7 @@ from ..sip.flow import Flow, HostPort
 from ..sip.timers import TIMEOUT, Timer
 from ..wire.message import Request, Response
 from ..wire.uri import Uri
-from .binding import Binding, diagnosis, is_on_a_local_network, seen_from_outside
+from .binding import Binding, diagnosis, local_network_of, seen_from_outside
 from .capabilities import ALLOW
 from .snapshots import AccountError, AccountState
 from .waiting import Waiters
@@ -59,7 +59,7 @@ class Registration:
         if self.public is None or self.is_server(flow.hop.host):
             return self.public
         is_same_way_out = self.local is not None and flow.local[0] == self.local[0]
-        return self.public if is_same_way_out and not is_on_a_local_network(flow.hop.host) else None
+        return self.public if is_same_way_out and local_network_of(flow.hop.host) is None else None
 
     def register(self) -> None:
         was_leaving, self.wanted, self._failures = not self.wanted, True, 0

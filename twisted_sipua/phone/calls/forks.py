@@ -17,6 +17,7 @@ from ...wire.grammar import ParseError
 from ...wire.message import Response
 from ...wire.sdp import find_sdp
 from ...wire.uri import Uri
+from ..binding import local_network_of
 from ..capabilities import refuse_without_sdp
 from .acknowledgement import Ack
 from .negotiation import Agreement
@@ -62,8 +63,14 @@ class Forks:
                 self._progressed(response)
 
     def _dialog_of(self, response: Response) -> Dialog:
-        assert self._exchange.flow is not None
-        return Dialog.as_client(self._exchange.request, response, self._exchange.flow, self._target)
+        request, flow = self._exchange.request, self._exchange.flow
+        assert flow is not None
+        dialog = Dialog.as_client(request, response, flow, self._target)
+        if not dialog.route_set and (network := local_network_of(dialog.remote_target.host)):
+            # A public server that names a private network other than ours is behind a NAT of its own.
+            is_foreign = network != local_network_of(request.via.host)
+            dialog.peer_behind_nat = is_foreign and local_network_of(flow.hop.host) is None
+        return dialog
 
     def _progressed(self, response: Response) -> None:
         session, tag = self._session, response.to.tag or ""
