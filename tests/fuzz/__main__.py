@@ -20,7 +20,6 @@ from pathlib import Path
 from . import targets
 from .mutation import mutate
 
-# An input that takes this long has met something worse than linear.
 SECONDS_FOR_ONE_INPUT = 20
 
 

@@ -137,6 +137,9 @@ def _resume(work: Coroutine[Any, Any, object], awaited: Deferred[Any]) -> Genera
         try:
             try:
                 result = yield awaited
+            except GeneratorExit:
+                work.close()  # the garbage collector may have closed it first
+                raise
             except BaseException as error:
                 awaited = work.throw(error)
             else:

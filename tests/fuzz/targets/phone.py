@@ -6,6 +6,8 @@ The input is a list of steps, each starting with `#` on a new line:
     #new METHOD     a request outside any dialog     then header lines, which replace the usual
     #in METHOD      a request in the latest dialog   ones of their name, a blank line and a body
     #re METHOD 200  a response to the phone's latest such request
+
+$DIALOG, $RACK and $BRANCH stand for values that the phone chose.
 """
 
 import re
@@ -15,6 +17,7 @@ from twisted.python.failure import Failure
 
 from tests.fuzz.checks import judged_rig
 from tests.phone.rig import AOR, SERVER, Leg
+from tests.support.memory_sockets import MAX_DATAGRAM_BYTES
 from twisted_sipua import PhoneError
 from twisted_sipua.wire.grammar import ParseError
 from twisted_sipua.wire.message import Request
@@ -86,6 +89,7 @@ class Play:
         request = self.latest(lambda message: isinstance(message, Request) and message.method == method)
         if request is None:
             return
+        lines = [line.replace(b"$BRANCH", request.via.branch.encode()) for line in lines]
         response = request.response(200, to_tag=None if request.to.tag else "peer")
         own = request.get("contact") if method == "REGISTER" else None
         response.add("Contact", own or f"<sip:bob@{SERVER};transport={self.server.transport}>")
@@ -127,7 +131,7 @@ class Play:
         head = [start.encode("latin-1", "replace"), *kept, *filter(None, lines), b"l: %d" % len(body)]
         if self.server.transport == "tcp" and to not in self.server.connections:
             to = self.handset.address
-        self.server.send(b"\r\n".join([*head, b"", body]), to)
+        self.server.send(b"\r\n".join([*head, b"", body])[:MAX_DATAGRAM_BYTES], to)
 
 
 def _name(line):
@@ -151,5 +155,5 @@ def run(data):
         stack = core.stack
         assert not (core.calls or core.dialogs or core.invitations or core.subscriptions or rig.media.sockets)
         assert not (stack.client_transactions or stack.server_transactions)
-        assert not (core.tasks._running or core.farewells._running)
+        assert not (core.tasks.count or core.farewells.count)
     return play.handset

@@ -25,7 +25,33 @@ CALLED = f"{REGISTERED}\n#new INVITE{SDP}\n#do answer\n#in ACK"
 ACTIVE = "\nSubscription-State: active;expires=60"
 FRAGMENT = "\n#in NOTIFY\nEvent: refer\nContent-Type: message/sipfrag\nSubscription-State:"
 
+CONTACT = '\nContact: "B" <sip:b%41;x=1@192.0.2.1:5060;transport=udp;maddr=192.0.2.1;ob>;expires=9'
+USED = "\n#do press\n#do join\n#re REFER 202 Accepted\n#do hold\n#do wait\n#do hangup"
+
 SCRIPTS = [
+    # These spell out the headers that are otherwise filled in, so that they get changed too.
+    f"""plain{CALLED}
+#new INVITE sip:alice@192.0.2.10:5060;transport=udp;line=1
+Via: SIP/2.0/UDP 192.0.2.1:5060;rport;branch=z9hG4bKa, SIP/2.0/TCP a.test;received=192.0.2.2
+From: "B \\"b\\"" <sip:+12025550101;verstat=TN-Validation-Passed@example.net;user=phone>;tag=1
+To: Alice <sip:alice@example.com>
+Call-ID: a@b
+CSeq: 7 INVITE
+Max-Forwards: 70{CONTACT}{ROUTED}{SDP}
+#do answer
+#in ACK
+From: <sip:bob@example.net>;tag=1
+Call-ID: a@b
+CSeq: 7 ACK
+#do dial
+#re INVITE 200 OK{SDP}{USED}""",
+    f"plain{CALLED}\n#do dial\n#re INVITE 200 OK\nTo: B <sip:b@example.com>;tag=2{CONTACT}{ROUTED}{SDP}{USED}",
+    f"plain{CALLING}\n#in UPDATE\nCSeq: 9 UPDATE\nSession-Expires: 90;refresher=uas{CONTACT}{SDP}{USED}",
+    f"""plain
+#re REGISTER 200 OK
+Via: SIP/2.0/UDP 192.0.2.10:5060;branch=$BRANCH;received=203.0.113.5;rport=6000{REGISTERED}
+#do dial
+#do wait""",
     f"""plain{REGISTERED}
 #new INVITE
 From: "Bob" <sip:bob@example.net>;tag=1

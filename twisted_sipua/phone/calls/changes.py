@@ -191,7 +191,12 @@ class Changes:
 
         self._offering, exchange.on_response = method == "INVITE", on_response
         silence = LocalResponse(exchange.request, Unreachable("timeout", "no final answer from the far end"))
-        response: Response = await within(session.core.reactor, 2 * TIMEOUT, exchange.run(), silence)
+        try:
+            response: Response = await within(session.core.reactor, 2 * TIMEOUT, exchange.run(), silence)
+        except CancelledError:
+            # The call has ended. After a 1xx nothing else would ever end the transaction.
+            exchange.cancel()
+            raise
         if response is silence:
             exchange.cancel()
         return response
