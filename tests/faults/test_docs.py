@@ -1,0 +1,74 @@
+"""docs/limits.md against the code."""
+
+import pytest
+
+from tests.fuzz.targets import NAMES
+from tests.support import docs
+from twisted_sipua.phone import account, dispatch, event_packages, messages, phone, user_input
+from twisted_sipua.phone.calls import changes, dialing, forks, transfer
+from twisted_sipua.phone.settings import SipSettings
+from twisted_sipua.sip import connecting, connection, dns, dns_query, locator, stack, transports
+from twisted_sipua.wire import multipart, parser, sdp
+
+PAGE = "limits.md"
+UNITS = {"KiB": 2**10, "MiB": 2**20, "MB": 10**6, "%": 0.01}
+LIMITS = {
+    "Messages": [
+        parser.MAX_MESSAGE_BYTES,
+        parser.MAX_HEADER_LINES,
+        multipart.MAX_DEPTH,
+        multipart.MAX_PARTS,
+        sdp.MAX_STREAMS,
+        event_packages.MAX_XML_DEPTH,
+        event_packages.MAX_DIALOGS,
+    ],
+    "Connections": [
+        transports.MAX_ACCEPTED_CONNECTIONS,
+        transports.MAX_OPENED_CONNECTIONS,
+        connecting.CONNECT_SECONDS,
+        connection.MESSAGE_SECONDS,
+        connection.IDLE_SECONDS,
+        connection.MAX_UNSENT_BYTES,
+        connection.MAX_UNSENT_BYTES_IN_ALL,
+    ],
+    "Load": [
+        SipSettings().max_calls,
+        stack.MAX_SERVER_TRANSACTIONS,
+        stack.MAX_SERVER_TRANSACTION_BYTES,
+        stack.SHARE_KEPT_FOR_CALLS,
+        dispatch.MAX_WAITING_REQUESTS,
+        dns.MAX_QUESTIONS,
+        dns_query.MAX_SOCKETS,
+        dns.MAX_ENTRIES,
+        locator.MAX_HOPS,
+    ],
+    "One call": [
+        forks.MAX_FORKS,
+        forks.MAX_PRACKS,
+        dialing.MAX_REDIRECTS,
+        transfer.MAX_OPEN_REFERS,
+        changes.MAX_WAITING_HOLDS,
+    ],
+    "What a program asks for": [
+        phone.MAX_ACCOUNTS,
+        account.MAX_WATCHES,
+        messages.MAX_TEXT_BYTES,
+        account.MAX_WAITING_MESSAGES,
+        account.MAX_UNANSWERED,
+        user_input.MAX_TARGET_CHARACTERS,
+        user_input.MAX_HEADERS,
+        user_input.MAX_HEADER_CHARACTERS,
+    ],
+}
+
+
+@pytest.mark.parametrize("heading", LIMITS)
+def test_the_figures(heading):
+    stated = [row[0].replace(",", "").partition(" ") for row in docs.table(PAGE, heading).values()]
+    assert [int(number) * UNITS.get(unit, 1) for number, _, unit in stated] == LIMITS[heading]
+
+
+def test_the_named_tests_and_targets_exist():
+    files = [name for row in docs.table(PAGE, "Faults").values() for name in docs.names(row[1])]
+    assert files and [name for name in files if not (docs.ROOT / "tests" / name).is_file()] == []
+    assert set(NAMES) <= set(docs.names((docs.ROOT / "docs" / PAGE).read_text().rpartition("```")[2]))
