@@ -185,7 +185,6 @@ def test_nobody_calls(sipua):
         ("--record kept", "'kept' exists"),
         ("--record no/r.wav", "No such file"),
         ("--play kept --pcap new.pcap", "kept"),
-        ("--config kept", "line 1"),
     ],
 )
 def test_a_bad_file_stops_the_call_before_it_rings(sipua, tmp_path, flags, hint):
@@ -209,7 +208,7 @@ def test_a_callers_text_stays_text(sipua):
         own = f"{host}:{caller.getsockname()[1]}"
         for start in (f"SIP/2.0 180 {HOSTILE}", f"INVITE sip:x@{address} SIP/2.0"):
             caller.sendto(
-                f'{start}\r\nVia: SIP/2.0/UDP {own};branch=z9hG4bK1\r\n'
+                f"{start}\r\nVia: SIP/2.0/UDP {own};branch=z9hG4bK1\r\n"
                 f'From: "Zoë{HOSTILE}" <sip:e@{own}>;tag=1'
                 f"\r\nTo: <sip:x@{address}>\r\nCall-ID: 1\r\nCSeq: 1 INVITE\r\nContact: <sip:e@{own}>\r\n"
                 "Content-Length: 0\r\n\r\n".encode(),

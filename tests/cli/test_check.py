@@ -26,7 +26,8 @@ def test_every_step_passes_over_dns_and_tls(sipua, lab, make_dnsmasq):
 
 
 def test_a_legacy_domain_is_no_failure(sipua, lab):
-    report = sipua("check", *sipua.config(lab.config(lab.account("checked", LEGACY))), "--json").json
+    config = sipua.config(lab.config(lab.account("checked", LEGACY)))
+    report = sipua("check", *config, "--json", SIPUA_PASSWORD="that of another account").json
     assert statuses(report) == "skipped ok skipped ok absent absent"
     assert (report["account"]["state"], report["fix"]) == ("registered", None)
 

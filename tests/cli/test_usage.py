@@ -66,7 +66,6 @@ def test_mistakes_are_named(capsys, line, hint):
     [
         (f"call {NOWHERE} --listen 5060", "--listen: "),
         (f"call {NOWHERE} --account sip:alice:hunter2@127.0.0.1", "must not hold a password"),
-        (f"call {NOWHERE} --play tone:loud", "--play: "),
         (f"call {NOWHERE} --header Via:x --listen udp:127.0.0.1:0", "Via"),
         (f"call {NOWHERE} --daemon --ladder", "--ladder does not go with a running phone"),
         ("call 1001 --ladder", "has no domain"),

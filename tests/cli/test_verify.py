@@ -39,6 +39,9 @@ PASTES = {
     "quoted in mail": lambda text: ("Bob wrote:\n" + prefixed(text, lambda _: "> ") + "\nWhy?\n").encode(),
     "fenced": lambda text: f"Look:\n```\n{lf(text).rstrip()}\n```\nThanks\n".encode(),
     "no-break spaces": lambda text: textwrap.indent(lf(text), "\u00a0\u00a0").encode(),
+    "trailing spaces": lambda text: text.replace("\r\n", " \r\n").encode(),
+    "trimmed": lambda text: re.sub(r" *\r?\n", "\n", text).encode(),
+    "coloured": lambda text: f"\x1b[36;1m#\nUDP in\n{text}\x1b[;m\n".encode(),
     "after a stamp": lambda text: f"[08:00:00] DEBUG got: {text}\r\n[08:00:01] next\r\n".encode(),
     "our trace": lambda text: traced(text).encode(),
     "our trace in notepad": lambda text: traced(text).replace("\n", "\r\n").encode("utf-8-sig"),
@@ -54,6 +57,7 @@ PASTES = {
     [
         ("application/sdp", b"v=0\r\ns=Zo\xc3\xab\r\nm=audio 4000 RTP/AVP 0\r\n"),
         ("application/sdp", b"v=0\ns=-\nm=audio 4000 RTP/AVP 0\n"),
+        ("application/sdp", b"v=0\r\ns= \r\nt=0 0\r\n"),
         ("text/plain", b"Hello,\r\n\r\nBob"),
         ("text/plain", b""),
     ],
@@ -94,6 +98,7 @@ def test_the_steps_are_explained(sipua, signed, tmp_path):
     assert "restored to CRLF before checking" in out
     assert " 1. It is judged at 2027-01-15 08:00:00 UTC, the request's own time" in out
     assert re.search(r"\d\. The signature matches From", out)
+    assert "received before" not in out
     assert "Caller ID: [verified] sip:alice@atlanta.test 'Alice'" in out
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from .arguments import PASSWORD_VARIABLE
 from .context import Context
-from .exits import usage_error
+from .exits import Exit, Failed, usage_error
 from .remote import ask, reach
 from .wording import Json
 
@@ -35,7 +35,9 @@ async def run(context: Context) -> None:
             raise usage_error(
                 f"there are {len(calls)} calls: choose one with call=ID, from 'sipua ctl status'"
             )
-        params["call"] = calls[0]["id"] if calls else ""
+        if not calls:
+            raise Failed(Exit.REFUSED, "no_such_call", "the phone has no call")
+        params["call"] = calls[0]["id"]
     has_password = "password_env" in params or "password_file" in params
     if "password" in schemas and not has_password and os.environ.get(PASSWORD_VARIABLE):
         params["password"] = os.environ[PASSWORD_VARIABLE]

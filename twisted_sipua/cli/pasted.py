@@ -14,6 +14,7 @@ _LONGEST_START_LINE = 2000
 _REQUEST_LINE = re.compile(r"(?<![A-Z])[A-Z]{3,20} +[A-Za-z]{3,10}:\S+ +SIP/2\.0\s*$")
 _HEADER_LINE = re.compile(r"[A-Za-z][\w.!%*+`'~-]*[ \t]*:")
 _SDP_LINE = re.compile(r"[a-z]=")
+_COLOUR = re.compile(r"\x1b\[[0-9;]{0,20}m")
 _MASKED = re.compile(rb"(?:inline:|a=ice-pwd:)\*{4}")
 
 RESTORED = (
@@ -38,6 +39,8 @@ class Paste:
             text = data.decode(encoding, "surrogateescape")
         except UnicodeDecodeError:
             raise ValueError(f"it starts like {encoding.upper()} text, and is not") from None
+        if not _REQUEST_LINE.match(text[:_LONGEST_START_LINE].partition("\n")[0]):
+            text = _COLOUR.sub("", text)  # a terminal's log; in a bare message they are the sender's own
         self._lines: list[tuple[str, str]] = _LINE.findall(text.lstrip("\ufeff"))
         self.starts = [
             position
@@ -116,16 +119,20 @@ def _body(request: Request, lines: list[tuple[bytes, bytes]], is_intact: bool) -
         lines = list(takewhile(lambda line: _SDP_LINE.match(line[0][:2].decode("latin-1")), lines))
     as_saved = b"".join(line + end for line, end in lines)
     with_crlf = b"".join(line + b"\r\n" for line, _ in lines)
+    # RFC 4566 section 5.3: a session with no name is "s= ", which editors trim.
+    trimmed = b"".join(line.rstrip() + b"\r\n" for line, _ in lines).replace(b"\ns=\r", b"\ns= \r")
     readings = [
         (with_crlf, RESTORED.format("CRLF")),
+        # Before LF, since a stray space and LF are as long as CRLF.
+        (trimmed, RESTORED.format("CRLF with the original spaces")),
         (b"".join(line + b"\n" for line, _ in lines), RESTORED.format("LF")),
         (with_crlf + b"\r\n", RESTORED.format("CRLF")),
-        (
-            b"".join(line.rstrip() + b"\r\n" for line, _ in lines),
-            "Spaces at the ends of the body's lines were removed, which agrees with Content-Length.",
-        ),
     ]
-    for body, note in [(as_saved, ""), *readings] if is_intact else readings:
+    if is_intact:
+        readings.insert(0, (as_saved, ""))
+    if is_sdp:  # its end is known, so an exact fit is better than one that cuts white space
+        readings.sort(key=lambda reading: len(reading[0]) != length)
+    for body, note in readings:
         rest = body[length:] if length is not None else b""
         body = body[:length]
         ends_well = not rest.strip() if is_sdp else body.endswith(b"\n") or rest[:1] in b"\r\n"

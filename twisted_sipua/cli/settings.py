@@ -80,7 +80,9 @@ def _account(options: Namespace, listed: list[dict[str, Any]]) -> dict[str, Any]
         }
     else:
         raise usage_error("name the account, as in sip:alice@example.com, or give --config")
-    if os.environ.get(PASSWORD_VARIABLE):
+    # Unless the account is named, the variable may be left over from another one.
+    has_its_own = options.account is None and any(key.startswith("password") for key in account)
+    if os.environ.get(PASSWORD_VARIABLE) and not has_its_own:
         account.pop("password", None)
         account.pop("password_file", None)
         account["password_env"] = PASSWORD_VARIABLE

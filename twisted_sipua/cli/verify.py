@@ -57,6 +57,8 @@ async def run(context: Context) -> None:
             verdict = await verifier.verify(
                 request, recipient="", certificate=certificate, steps=steps, **hop
             )
+    # This verifier has seen no other request, so its finding about replays means nothing.
+    steps = [step for step in steps if "not been received before" not in step]
     if asserted_identities(request) and not options.trust_pai and not (verdict and verdict.vouches):
         steps.append(
             "There is a P-Asserted-Identity. If your own domain checked and sent it, give --trust-pai."
