@@ -4,7 +4,7 @@ import socket
 
 import pytest
 
-from .rig import COEXIST, PHONE, SERVER, audio_of, sdp
+from .rig import CHALLENGE, COEXIST, PHONE, SERVER, audio_of, sdp
 
 PUBLIC = ("203.0.113.50", 61000)
 OUTBOUND = [("Require", "outbound")]
@@ -176,3 +176,18 @@ def test_an_ipv6_source_is_noted_without_brackets(rig):
         ann.address,
     )
     assert peer.expect(200).via.params["received"] == "fd00::1"
+
+
+@pytest.mark.parametrize("addresses", [["203.0.113.99"], []])
+def test_calls_go_to_the_server_that_has_our_registration_whatever_dns_says_now(rig, server, addresses):
+    alice = rig.registered([])
+    rig.network.names["example.com"] = addresses
+    alice.account.dial("bob")
+    server.reply(server.expect("INVITE", within=0), 407, {"Proxy-Authenticate": CHALLENGE.format(1)})
+    assert "proxy-authorization" in server.expect("INVITE", within=0)
+
+
+def test_a_refresh_follows_dns(rig, alice):
+    rig.network.names["example.com"] = ["203.0.113.99"]
+    alice.account.register()
+    rig.grant([], rig.peer("203.0.113.99"), within=1)

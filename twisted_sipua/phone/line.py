@@ -127,6 +127,9 @@ class Line:
         }
         secure = "sips" in (self.aor.scheme, target.scheme)
         path = Path(next_hop, self.registration.flow, secure=secure, domain=self.aor.host)
+        # Where a name has many servers, often only the one that we registered with takes our requests.
+        is_registered = method != "REGISTER" and self.registration.binding.expires > 0
+        path.sticky = is_registered and _server(next_hop).text == _server(self.proxy or self.registrar).text
         if route:
             self.keep_on_tls(path)
         return request, path

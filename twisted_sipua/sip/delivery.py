@@ -1,9 +1,9 @@
 """Gets one request to its next hop: look-up, choice of transport and failover (RFC 3263 section 4.3)."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from twisted.internet.defer import Deferred
 from twisted.logger import Logger
@@ -24,7 +24,7 @@ MAX_UDP_BYTES = 1300  # RFC 3261 section 18.1.1
 # Where another server is left to try, a silent one gets this long instead of 32 s.
 FAILOVER_SECONDS = 10 * T1
 AVOID_SECONDS = 60.0
-_TCP_PATIENCE = 2 * T1
+_TCP_PATIENCE = _DNS_PATIENCE = 2 * T1
 _AVOID_TCP_SECONDS = 600.0
 _MAX_RETRY_AFTER = 3600
 
@@ -42,6 +42,8 @@ class Path:
     secure: bool = False  # TLS or nothing
     domain: str = ""  # the account's, which a server that we know by its address may have on its certificate
     tcp_if_large: bool = True
+    # `prefer` was found through this very name, so it comes first even if DNS now lists others, or fails.
+    sticky: bool = False
 
 
 Prepare = Callable[[Request, Flow], Awaitable[None]]
@@ -106,17 +108,29 @@ class Delivery:
             return [known]
         if not uri.is_sip:
             raise Unreachable("dns", f"a {uri.scheme}: URI can be reached only through a proxy")
-        hops = await self._stack.locator.locate(over_tls(uri) if secure else uri)
+        locating = self._stack.locator.locate(over_tls(uri) if secure else uri)
+        sticks = (
+            path.sticky and known is not None and known.is_open and not self._stack.failed_lately(known.hop)
+        )
+        hops = await (self._if_found_soon(locating) if sticks else locating)
         if path.domain and ip_literal(uri.host):
             hops = [hop._replace(alias=path.domain) if hop.transport == "tls" else hop for hop in hops]
         candidates: list[Hop | Flow] = [*sorted(hops, key=self._stack.failed_lately)]
         same = next((hop for hop in hops if _leads_to(known, hop, uri)), None) if known else None
+        if known is not None and same is None and sticks:
+            return [known, *candidates]
         if known is None or same is None or self._stack.failed_lately(known.hop):
             return candidates
         if not known.is_open:
             return candidates if known.accepted else [known.hop, *(hop for hop in hops if hop != known.hop)]
         candidates.remove(same)
         return [known, *candidates]
+
+    async def _if_found_soon(self, locating: Coroutine[Any, Any, list[Hop]]) -> list[Hop]:
+        try:
+            return await within(self._stack.reactor, _DNS_PATIENCE, Deferred.fromCoroutine(locating), [])
+        except Unreachable:
+            return []
 
     async def _try_next(self) -> None:
         search = self._search = object()

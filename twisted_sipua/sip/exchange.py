@@ -84,7 +84,7 @@ class Exchange:
             return
         self._request.set("CSeq", f"{self._next_cseq()} {self._request.method}")
         # Only the server that made the nonce is sure to know it.
-        path = replace(self._path, prefer=flow)
+        path = replace(self._path, prefer=flow, sticky=True)
         self._delivery = Delivery(self._stack, self._request, path, self._received, self._complete)
         self._delivery.start()
 
