@@ -2,6 +2,8 @@
 
 import base64
 import contextlib
+import os
+import subprocess
 import time
 import wave
 from pathlib import Path
@@ -41,9 +43,12 @@ def chromium(folder):
         "--disable-quic",
         "--disable-gpu",
     ]
-    path = need("chromium")
+    path, library = need("chromium"), folder / "loopback_only.so"
+    source = Path(__file__).with_name("loopback_only.c")
+    subprocess.run([need("cc"), "-shared", "-fPIC", "-o", library, source], check=True)
+    environment = os.environ | {"LD_PRELOAD": str(library)}
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=flags)
+        yield playwright.chromium.launch(executable_path=path, args=flags, env=environment)
 
 
 class WebDaemon(Daemon):
