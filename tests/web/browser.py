@@ -150,8 +150,8 @@ def listen(phone, call, seconds):
     """The next audio that `phone` gets in this call, at 8000 Hz."""
     with phone.connect() as client:
         client.request("call.stream", call=call["id"], rate=8000)
-        frames = [client.wait_event("call.audio")["pcm"] for _ in range(round(seconds * 50))]
-    return b"".join(map(base64.b64decode, frames))
+        frames = [client.wait_event("call.audio")["pcm"] for _ in range(3 + round(seconds * 50))]
+    return b"".join(map(base64.b64decode, frames[3:]))  # a new stream's resampler begins with silence
 
 
 def hears_microphone(phone, call):

@@ -4,11 +4,13 @@ import re
 
 from playwright.sync_api import expect
 
+from tests.support.baresip import Baresip
 from tests.support.processes import free_port
 from tests.support.tones import tone_share
 
 from .browser import (
     FAR_HZ,
+    MICROPHONE_HZ,
     THIRD_HZ,
     answer,
     assert_audio_both_ways,
@@ -75,6 +77,15 @@ def test_places_a_call_and_mutes_holds_and_sends_keys(window, far):
     window.press("Hang up")
     assert far.wait_call(call, "ended")["end"]["by"] == "remote"
     expect(window.ended).to_contain_text("You hung up")
+
+
+def test_talks_with_baresip(window):
+    with Baresip("bob", tone=FAR_HZ, auto_answer=True) as bob:
+        window.dial(bob.uri())
+        window.wait_to_hear(FAR_HZ)
+        bob.wait_for_tone(MICROPHONE_HZ)
+        window.press("Hang up")
+        bob.wait_event("CALL_CLOSED")
 
 
 def test_says_why_a_call_ended(window, near, far):
