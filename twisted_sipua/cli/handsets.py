@@ -19,6 +19,7 @@ from ..phone.account import Account
 from ..phone.errors import PhoneError
 from ..phone.events import CallIncoming, Event
 from ..phone.phone import Phone
+from ..phone.waiting import unheeded
 from .context import Context
 from .exits import Exit, Failed, usage_error
 from .own_phone import own_phone, registration_failure
@@ -161,7 +162,8 @@ class _OwnHandset:
         call = self._phone.call(params["call"])
         actions: dict[str, Callable[[], Any]] = {
             "call.answer": call.answer,
-            "call.hangup": lambda: call.hangup(params.get("status")),
+            # Stopping the phone waits for the far end's answer, and once is enough.
+            "call.hangup": lambda: unheeded(call.hangup(params["status"])),
             "call.play": lambda: call.play(params["source"], wait=False),
             "call.record": lambda: call.record(params["file"]),
             "call.dtmf": lambda: call.send_dtmf(params["digits"]),
