@@ -1,6 +1,7 @@
 """The installed `sipua`, as a real process."""
 
 import json
+import re
 import subprocess
 import time
 
@@ -89,6 +90,12 @@ def tshark(path, *fields):
     command = [need("tshark"), "-n", "-r", path, "-T", "fields", *(f"-e{field}" for field in fields)]
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     return [line.split("\t") for line in output.splitlines()]
+
+
+def brisk_uas():
+    """SIPp's own callee without its 4 s wait after the BYE, in which a closed connection fails the call."""
+    scenario = subprocess.run([need("sipp"), "-sd", "uas"], capture_output=True, text=True).stdout
+    return re.sub("<timewait[^>]*>", "", scenario)
 
 
 def direct(user="bob", **keys):

@@ -7,7 +7,7 @@ import uuid
 
 import pytest
 
-from tests.cli.support import LOOPBACK, direct, tshark
+from tests.cli.support import LOOPBACK, brisk_uas, direct, tshark
 from tests.support.lab import ATLANTA, BILOXI, PASSWORD, TEMPLATE
 from tests.support.processes import free_port
 from tests.support.sipp import Sipp
@@ -43,7 +43,7 @@ def test_a_call_to_baresip_plays_records_and_presses_keys(sipua, make_baresip, t
 
 
 def test_each_expectation_can_fail(sipua, make_sipp):
-    silent = make_sipp("uas")
+    silent = make_sipp(brisk_uas())
     expectations = "--expect-audio --expect-tone 440 --expect-dtmf 1 --expect-trust asserted --min-mos 1"
     run = sipua("call", silent.uri(), *LOOPBACK, "--duration", 0.5, *expectations.split(), code=1)
     assert run.out.count("NOT MET") == 5
@@ -53,7 +53,7 @@ def test_each_expectation_can_fail(sipua, make_sipp):
 
 @pytest.mark.parametrize("transport", ["udp", "tcp"])
 def test_ladder_and_capture_of_a_call_to_sipp(sipua, make_sipp, tmp_path, transport):
-    callee = make_sipp("uas", transport=transport)
+    callee = make_sipp(brisk_uas(), transport=transport)
     run = sipua("call", callee.uri(), "--duration", 0, "--ladder", "--pcap", "a.pcap", "--header", "X-Run: 7")
     assert "X-Run: 7" in callee.wait()
     assert re.search(r"(?s)Calling.*Ringing.*Answered: pcmu.*Ended by us.*Quality  pcmu", run.out)
