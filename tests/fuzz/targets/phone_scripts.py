@@ -45,7 +45,7 @@ Call-ID: a@b
 CSeq: 7 ACK
 #do dial
 #re INVITE 200 OK{SDP}{USED}""",
-    f"plain{CALLED}\n#do dial\n#re INVITE 200 OK\nTo: B <sip:b@example.com>;tag=2{CONTACT}{ROUTED}{SDP}{USED}",
+    f"plain{CALLED}\n#do dial\n#re INVITE 200 OK\nTo: <sip:b@example.com>;tag=2{CONTACT}{ROUTED}{SDP}{USED}",
     f"plain{CALLING}\n#in UPDATE\nCSeq: 9 UPDATE\nSession-Expires: 90;refresher=uas{CONTACT}{SDP}{USED}",
     f"""plain
 #re REGISTER 200 OK
