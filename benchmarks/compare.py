@@ -1,6 +1,6 @@
 """What a call costs the real twistd phone, as a ratio to baresip in the same run. Linux only.
 
-python -m benchmarks.compare [--rounds 3] [setup pcmu recorded srtp opus]
+python -m benchmarks.compare [--rounds 3] [setup slow-setup pcmu recorded srtp opus]
 """
 
 import argparse
@@ -16,20 +16,21 @@ AUDIO_CASES = {
     "srtp": (200, {"srtp": True}),
     "opus": (40, {"opus": True}),
 }
+SETUP_RATES = {"setup": 200, "slow-setup": 50}
 TRANSACTION_SECONDS = 33
 
 
 def measure(kind, case):
-    if case == "setup":
+    if case in SETUP_RATES:
         with kind(seconds=0.5) as phone:
-            return setup_cost(phone, linger=TRANSACTION_SECONDS)
+            return setup_cost(phone, SETUP_RATES[case], linger=TRANSACTION_SECONDS)
     calls, options = AUDIO_CASES[case]
     with kind(seconds=call_seconds(calls) + 4, **options) as phone:
         result = audio_cost(phone, calls, srtp=case == "srtp", opus=case == "opus")
         if case == "recorded":
-            assert sum(file.stat().st_size > 100_000 for file in phone.recordings()) == calls, (
-                "recordings lack"
-            )
+            # baresip names its files by the second, so its calls write into the same few.
+            whole = sum(file.stat().st_size > 100_000 for file in phone.recordings())
+            assert whole >= (calls if kind is Ours else 1), f"only {whole} recordings"
     return result
 
 
@@ -41,12 +42,12 @@ def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("cases", nargs="*", default=["setup", *AUDIO_CASES])
+    parser.add_argument("cases", nargs="*", default=[*SETUP_RATES, *AUDIO_CASES])
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     for case in options.cases:
         rounds = [{kind: measure(kind, case) for kind in (Ours, Baresip)} for _ in range(options.rounds)]
-        print(f"{case}: cpu_ms is for each {'call' if case == 'setup' else 'call-second'}")
+        print(f"{case}: cpu_ms is for each {'call' if case in SETUP_RATES else 'call-second'}")
         for kind in (Ours, Baresip):
             keys = [key for key in rounds[0][kind] if key not in ("within_10_ms", "p99_ms")]
             figures = (f"{key} {spread([results[kind][key] for results in rounds])}" for key in keys)

@@ -77,11 +77,9 @@ def completed(sipp):
     return int(re.findall(r"Successful call\s*\|\s*\d+\s*\|\s*(\d+)", sipp.screen())[-1])
 
 
-def setup_cost(phone, calls=1000, rate=50, *, linger=0):
-    """SIPp's own `uac`: INVITE, ACK and BYE at once. `linger` takes in the timers that fire afterwards.
-
-    Past about 100 calls a second baresip falls behind, and its cost for each call triples.
-    """
+def setup_cost(phone, rate, *, linger=0):
+    """10 s of SIPp's own `uac`: INVITE, ACK and BYE at once. `linger` takes in the timers that fire later."""
+    calls = 10 * rate
     before = cpu_seconds(phone.pid)
     with caller(phone, "uac", calls, rate) as sipp:
         done = completed(sipp)
@@ -113,6 +111,7 @@ def audio_cost(phone, calls=200, rate=100, *, srtp=False, opus=False, churn=0):
             time.sleep(WINDOW_SECONDS)
             cpu, elapsed = cpu_seconds(phone.pid) - cpu, time.monotonic() - began
             streams, busy = far_end.lateness(), resident_kib(phone.pid)
+            phone.check_reception()
             done = completed(held) + (completed(visitors) if visitors else 0)
         finally:
             if visitors:

@@ -57,6 +57,12 @@ class Ours(Daemon):
     def recordings(self):
         return list(self.folder.glob("*.wav"))
 
+    def check_reception(self):
+        """A phone that threw the far end's packets away would look cheap."""
+        with self.connect() as client:
+            stats = client.request("call.stats", call=client.request("status")["calls"][0]["id"])
+        assert stats["packets_received"] > 0.9 * stats["packets_sent"], stats
+
 
 class Baresip(Peer):
     """With no module that the run does not need, and no speaker, so that it costs as little as it can.
@@ -109,8 +115,11 @@ class Baresip(Peer):
     def recordings(self):
         return list(self.folder.glob("*-dec.wav"))
 
+    def check_reception(self):
+        assert "failed to decrypt" not in self.log()
+
     def log(self):
-        return tail(self.folder / "baresip.log")
+        return tail(self.folder / "baresip.log", 2000)
 
     def close(self):
         if self._process:

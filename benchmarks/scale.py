@@ -11,8 +11,8 @@ from collections import Counter
 
 from tests.support.lab import ATLANTA, Lab
 
-from .load import audio_cost, call_seconds, setup_cost
-from .phones import Baresip, Ours, cpu_seconds, resident_kib
+from .load import audio_cost, setup_cost
+from .phones import Ours, cpu_seconds, resident_kib
 
 # Short, so that the run sees whole rounds of refreshes.
 EXPIRES = 90
@@ -39,11 +39,11 @@ def start():
 
 
 def calls():
-    for kind in (Ours, Baresip):
-        with kind(seconds=call_seconds(500) + 8) as phone:
+    for _ in range(3):
+        with Ours() as phone:
             result = audio_cost(phone, 500, churn=50)
         print(
-            f"{kind.name}: 500 calls and 50 more a second: {result['completed']:.1%} completed, "
+            f"500 calls and 50 more a second: {result['completed']:.1%} completed, "
             f"{result['within_10_ms']:.2%} of packets within 10 ms, 99% within {result['p99_ms']:.1f} ms, "
             f"{result['packets_a_second']:.1f} packets a call-second"
         )
@@ -56,7 +56,7 @@ def flat():
         print(f"{count} calls: {result['cpu_ms']:.2f} ms a call-second, {result['kib']:.0f} KiB a call")
     for rate in (50, 500):
         with Ours() as phone:
-            result = setup_cost(phone, rate * 10, rate)
+            result = setup_cost(phone, rate)
         print(f"{rate} calls a second: {result['cpu_ms']:.2f} ms a call, {result['completed']:.1%} completed")
 
 

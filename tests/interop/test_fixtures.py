@@ -1,6 +1,7 @@
 """The fixtures, checked peer against peer, so that a failure elsewhere is known to be the phone's."""
 
 import re
+import signal
 import subprocess
 import tomllib
 import uuid
@@ -130,4 +131,4 @@ def test_the_daemon_answers_and_stops(make_daemon):
     with pytest.raises(RpcError) as refusal:
         phone.request("call.hangup", call="none")
     assert refusal.value.reason == "no_such_call"
-    assert phone.stop() == 0
+    assert phone.stop() == -signal.SIGTERM

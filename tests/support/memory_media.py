@@ -35,7 +35,7 @@ class MemoryMedia:
     """Pass `open_socket` to MediaEngine. It sets no timers.
 
     `loss` is a probability; each datagram takes `delay` plus up to `jitter` seconds. For finer control, set
-    `route` to a function (data, sender, destination) that returns a list of delays: one for each copy to deliver.
+    `route` to a function (data, sender, destination) that returns a delay for each copy to deliver.
     Set `log` to a list to have (time, data, sender, destination) appended for each datagram sent.
     """
 
