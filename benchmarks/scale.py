@@ -91,7 +91,8 @@ def _hold_accounts(tables):
             f"{count} accounts: registered in {registered_in:.0f} s, {kib:.1f} KiB each, "
             f"{cpu_ms:.2f} ms a refresh, "
             f"{len(refreshes) / (2 * EXPIRES):.0f} refreshes a second and {busiest} in the busiest, "
-            f"{lapses} lapses, stopped in {time.monotonic() - began:.1f} s"
+            f"{lapses} lapses, stopped in {time.monotonic() - began:.1f} s "
+            f"with {phone.log().count(' unregistered')} unregistered"
         )
 
 

@@ -244,3 +244,15 @@ def test_a_choice_of_qop_and_then_a_stale_nonce(rig, server):
     [params] = parse_digests(rig.grant().get("authorization"))
     assert (params["qop"], params["nonce"]) == ("auth", "2")
     assert [event.account.state for event in alice.log] == ["registering", "registered"]
+
+
+def test_a_stop_with_more_accounts_than_there_is_time_for(rig, server, monkeypatch):
+    monkeypatch.setattr("twisted_sipua.phone.phone.FAREWELL_SECONDS", 0.025)
+    handset = rig.handset()
+    for number in range(100):
+        handset.phone.add_account(f"sip:{number}@example.com")
+        rig.grant()
+    rig.run(handset.phone.stop(), limit=0.6)
+    told = [event for event in handset.log if event.account.state == "unregistered"]
+    assert 0 < len(told) < 100 and len(server.unread) <= len(told)
+    assert {account.info().state for account in handset.phone.accounts.values()} == {"unregistered"}

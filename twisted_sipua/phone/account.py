@@ -77,9 +77,16 @@ class Account:
         return gatherResults(leaving).addCallback(lambda _: None)
 
     def _leave(self) -> Deferred[None]:
+        self._stop_watching()
+        return self.unregister()
+
+    def _give_up(self) -> None:
+        self._stop_watching()
+        self._line.registration.close()
+
+    def _stop_watching(self) -> None:
         for subscription in list(self._line.subscriptions.values()):
             subscription.stop()
-        return self.unregister()
 
     def dial(self, to: str, *, headers: Mapping[str, str] | None = None, anonymous: bool = False) -> Call:
         """The INVITE waits for a registration that is under way."""

@@ -89,6 +89,14 @@ class Registration:
         """Count as unregistered, while the registrar may still have to be told."""
         self.state, self.binding, self.error = "unregistered", _UNBOUND, None
 
+    def close(self) -> None:
+        """The phone is stopping. An account whose turn to unregister has not come goes without a word."""
+        if self.wanted:
+            self.wanted = False
+            self.discard_now()
+        self._next.stop()
+        self._unregistered()
+
     def settled(self) -> Deferred[None]:
         """Fires when a request can go out with the right route: at once, unless we are about to learn it."""
         is_learning = self.state == "registering" and self.error is None
