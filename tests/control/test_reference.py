@@ -10,7 +10,7 @@ from referencing import Registry
 from referencing.jsonschema import DRAFT7
 
 from tests.support import docs
-from tests.support.vectors import vector_folder
+from tests.support.peers import missing, need
 from twisted_sipua.control import jsonrpc, limits
 
 from .support import get
@@ -27,12 +27,19 @@ def parameters(entry):
     return [param["name"] + ("" if param["required"] else "?") for param in entry["params"]]
 
 
+def openrpc_schema():
+    package = docs.ROOT / ".venv/node_modules/@open-rpc/meta-schema"
+    if not package.is_dir():
+        missing("the OpenRPC schema is not installed: npm install --prefix .venv @open-rpc/meta-schema")
+    show = "JSON.stringify(require(process.argv[1]).openrpcDocument)"
+    return json.loads(subprocess.check_output([need("node"), "--print", show, package], timeout=30))
+
+
 def test_it_is_valid_openrpc(document):
-    meta = json.loads((vector_folder("openrpc") / "schema.json").read_text())
     # The specification names another copy of JSON Schema draft 7. Nothing is fetched.
     draft = {**Draft7Validator.META_SCHEMA, "$id": "https://meta.json-schema.tools"}
     registry = Registry(retrieve=lambda _: DRAFT7.create_resource(draft))
-    validator = Draft7Validator(meta, registry=registry)
+    validator = Draft7Validator(openrpc_schema(), registry=registry)
     validator.validate(document)
     assert not validator.is_valid({**document, "methods": [{"name": "a", "params": [{"name": "b"}]}]})
 
