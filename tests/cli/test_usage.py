@@ -95,6 +95,7 @@ def test_the_manual_has_every_flag_and_exit_code():
 
 
 def test_the_examples_in_the_manual_and_the_help_are_understood():
-    texts = docs.blocks("command.md", "sh") + [each.epilog for each in COMMANDS.values()]
+    texts = docs.blocks("command.md", "sh") + docs.blocks("../README.md", "sh")
+    texts += [each.epilog for each in COMMANDS.values()]
     lines = [line for text in texts for line in re.findall(r"(?m)^\s*(?:\w+=\S+ )?sipua ([^(\n]*)", text)]
-    assert {parse(shlex.split(line, comments=False)).command for line in lines} == set(COMMANDS)
+    assert {parse(shlex.split(line.partition(" # ")[0])).command for line in lines} == set(COMMANDS)

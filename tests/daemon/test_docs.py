@@ -18,9 +18,8 @@ from twisted_sipua.tap import Options
 
 EXAMPLE = docs.ROOT / "examples/phone.toml"
 UNIT = (docs.ROOT / "examples/sipua.service").read_text()
-COMMANDS = [
-    line for block in docs.blocks("running.md", "sh") for line in block.splitlines() if "twist" in line
-]
+BLOCKS = docs.blocks("running.md", "sh") + docs.blocks("../README.md", "sh")
+COMMANDS = [line for block in BLOCKS for line in block.splitlines() if "twist" in line]
 
 
 @pytest.fixture(autouse=True)
@@ -63,7 +62,7 @@ def test_the_example_settings_load(tmp_path, text):
 @pytest.mark.parametrize("command", [*COMMANDS, re.search(r"(?s)ExecStart=(.*?[^\\])\n", UNIT)[1]])
 def test_the_example_commands_are_understood(command):
     """They name outside hosts, so they are not started."""
-    words = shlex.split(command.replace("\\\n", "").replace("/etc/sipua/", ""))
+    words = shlex.split(command.replace("\\\n", "").replace("/etc/sipua/", ""), comments=True)
     options = Options()
     options.parseOptions(words[words.index("sipua") + 1 :])
     assert len(options.config.accounts) == 1
