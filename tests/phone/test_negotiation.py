@@ -38,6 +38,14 @@ def test_other_streams_are_declined_in_place(rig, alice):
         assert [(m.kind, m.port > 0) for m in media] == [("video", False), ("audio", True), ("image", False)]
 
 
+@pytest.mark.parametrize("line", ["m=application 0", "m=video x RTP/AVP", "m=audio 99999 RTP/AVP 0", "m="])
+def test_an_unreadable_stream_is_declined_and_the_audio_goes_on(rig, alice, line):
+    call, leg = rig.incoming(alice, body=sdp("0", line, "c=IN IP4 0.0.0.0", "a=inactive"))
+    lines = [line.split() for line in leg.answer.body.splitlines() if line.startswith(b"m=")]
+    assert [(words[1] == b"0", len(words) > 3) for words in lines] == [(False, True), (True, True)]
+    assert (call.info().codec, call.info().remote_held) == ("pcmu", False)
+
+
 def test_sdp_inside_a_multipart_body(rig, alice):
     body = (
         b"--b\r\nContent-Type: application/isup\r\n\r\n\0\1\r\n--b\r\nContent-Type: application/sdp\r\n\r\n"

@@ -62,6 +62,7 @@ class SessionDescription:
         session = SessionDescription("", None, [])
         direction = "sendrecv"
         section: MediaSection | None = None
+        unreadable: str | None = None
         for line in to_text(body).replace("\r", "\n").split("\n"):
             kind, _, value = line.partition("=")
             kind, value = kind.strip(), value.strip()
@@ -77,12 +78,15 @@ class SessionDescription:
             elif kind == "m":
                 if len(session.media) >= MAX_STREAMS:
                     raise ParseError(f"the SDP has more than {MAX_STREAMS} streams", 488)
-                section = _media_line(value, direction)
+                section, is_readable = _media_line(value, direction)
+                unreadable = unreadable if is_readable else value
                 session.media.append(section)
             elif kind == "c" and value:
                 (section or session).address = value.split()[-1].partition("/")[0].strip("[]")
             elif kind == "o":
                 session.origin = value
+        if unreadable is not None and not any(each.kind == "audio" and each.port for each in session.media):
+            raise ParseError(f"bad SDP media line {excerpt(unreadable)}")
         if not session.media and not session.origin:
             raise ParseError("the body is not SDP")
         for section in session.media:
@@ -108,12 +112,14 @@ def network_address(host: str) -> str:
     return f"IN IP6 {host}" if ":" in host else f"IN IP4 {host}"
 
 
-def _media_line(value: str, direction: str) -> MediaSection:
+def _media_line(value: str, direction: str) -> tuple[MediaSection, bool]:
+    """A line that cannot be read keeps its place, as a stream that is switched off."""
     words = value.split()
     port = number(words[1].partition("/")[0]) if len(words) >= 3 else None
     if port is None or port > 65535:
-        raise ParseError(f"bad SDP media line {excerpt(value)}")
-    return MediaSection(words[0].lower(), port, words[2], words[3:], direction=direction)
+        kind, protocol = words[0] if words else "application", words[2] if words[2:] else "RTP/AVP"
+        return MediaSection(kind.lower(), 0, protocol, words[3:]), False
+    return MediaSection(words[0].lower(), port, words[2], words[3:], direction=direction), True
 
 
 def find_sdp(message: Message) -> SessionDescription | None:
