@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import msgspec
 
 from .control.endpoints import Endpoint
-from .control.explain import explain, shown, suggestion
 from .control.settings import ControlSettings, check_endpoint_key
+from .phone.explain import explain, shown, suggestion
 from .phone.settings import AccountSettings, IdentitySettings, MediaSettings, Settings, SipSettings
 from .textfile import read_text
 

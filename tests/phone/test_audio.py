@@ -1,5 +1,6 @@
 """Two phones on the in-memory network."""
 
+import sys
 import time
 
 import pytest
@@ -62,6 +63,15 @@ def test_what_is_started_on_hold_is_heard_there(rig, ann):
     assert tone_seconds(listen(rig, far), 700) > 0.9
 
 
+def test_music_that_loops_on_hold_ends_with_the_hold(rig, ann, tmp_path):
+    near, far = connect(rig, ann)
+    rig.run(near.hold())
+    finish(rig, near.play(write_tone(tmp_path / "music.wav", 700, 0.5), loop=True))
+    assert tone_seconds(listen(rig, far), 700) > 0.9
+    rig.run(near.resume())
+    assert tone_seconds(listen(rig, far), 700) == 0
+
+
 def test_a_held_call_does_not_time_out(rig):
     settings = {"media": {"rtp_timeout": 5}}
     near, far = connect(rig, rig.direct("ann", "192.0.2.21", **settings), **settings)
@@ -108,9 +118,32 @@ def test_the_recording_is_whole_when_the_call_is_said_to_have_ended(rig, ann, tm
     assert tone_seconds(path, 440) > 1.15
 
 
+def test_a_stop_right_behind_the_start_of_a_recording_stops_it(rig, ann, tmp_path):
+    _, far = connect(rig, ann)
+    stopped = far.record(tmp_path / "stopped.wav")
+    far.record(None)
+    finish(rig, stopped)
+    rig.advance(1)
+    far.record(tmp_path / "also stopped.wav")
+    far.record(None)
+    finish(rig, far.record(tmp_path / "kept.wav"))
+    rig.advance(1)
+    finish(rig, far.record(None))
+    seconds = {path.stem: round(tone_seconds(path, 440)) for path in tmp_path.iterdir()}
+    assert seconds == {"stopped": 0, "also stopped": 0, "kept": 1}
+
+
+def test_a_flush_drops_a_file_that_is_still_loading(rig, ann, tmp_path):
+    near, far = connect(rig, ann)
+    playing = near.play(write_tone(tmp_path / "prompt.wav", 700, 5), wait=False)
+    near.send_audio(b"", rate=8000, flush=True)
+    finish(rig, playing)
+    assert tone_seconds(listen(rig, far), 700) == 0
+
+
 def test_queued_audio_is_paced_and_flushed(rig, ann):
     near, far = connect(rig, ann)
-    near.send_audio(tone(900, 10, 16000).tobytes(), rate=16000)
+    near.send_audio(tone(900, 10, 16000), rate=16000)
     assert tone_seconds(listen(rig, far), 900) > 0.9
     with pytest.raises(PhoneError, match="16000 Hz"):
         near.send_audio(bytes(320), rate=8000)
@@ -121,21 +154,87 @@ def test_queued_audio_is_paced_and_flushed(rig, ann):
     assert len(ann.events("call.played")) == 1
 
 
+def hears(rig, call):
+    audio = listen(rig, call)
+    return [hertz for hertz in (440, 700, 1100) if tone_seconds(audio, hertz, purity=0.3) > 0.8]
+
+
 def test_a_conference_and_a_party_held_out_of_it(rig, ann):
     one, bob = connect(rig, ann, media={"source": "tone:700", "codecs": ["pcma"]})
     rig.run(one.hold())
     two, carol = connect(rig, ann, "192.0.2.23", media={"source": "tone:1100"})
     ann.phone.merge([one, two])
-
-    def hears(call):
-        audio = listen(rig, call)
-        return [hertz for hertz in (440, 700, 1100) if tone_seconds(audio, hertz, purity=0.3) > 0.8]
-
-    assert (hears(bob), hears(carol)) == ([440, 1100], [440, 700])
+    assert (hears(rig, bob), hears(rig, carol)) == ([440, 1100], [440, 700])
     rig.run(one.hold())
-    assert (hears(bob), hears(carol)) == ([], [440])
+    assert (hears(rig, bob), hears(rig, carol)) == ([], [440])
     with pytest.raises(PhoneError, match="two different"):
         ann.phone.merge([one, one])
+
+
+@pytest.mark.parametrize("how", ["blind", "as the target"])
+def test_a_transferred_party_hands_on_its_place_in_the_conference(rig, ann, how):
+    (one, bob), (two, carol) = (
+        connect(rig, ann),
+        connect(rig, ann, "192.0.2.23", media={"source": "tone:1100"}),
+    )
+    ann.phone.merge([one, two])
+    assert one.info().conference == two.info().conference == ann.log[-1].call.conference is not None
+    dave = rig.direct("dave", "192.0.2.24", auto_answer=True, media={"source": "tone:700"})
+    if how == "blind":
+        rig.run(bob.transfer("sip:dave@192.0.2.24"))
+    else:
+        first = rig.handsets[1].account.dial("sip:dave@192.0.2.24")
+        rig.run(first.answered())
+        rig.run(first.transfer(bob))
+    rig.advance(5)
+    [new] = (call for call in ann.phone.calls.values() if call is not two)
+    [far] = dave.phone.calls.values()
+    assert new.info().conference == two.info().conference is not None
+    assert (hears(rig, far), hears(rig, carol)) == ([440, 1100], [440, 700])
+    rig.run(new.hangup())
+    assert two.info().conference is None is ann.events("call.changed")[-1].call.conference
+
+
+@pytest.mark.parametrize(("first", "second"), [("123456", "78"), ("1111", "11"), ("11", "11")])
+def test_keys_keep_their_order_and_number_when_a_hold_stops_rtp(rig, ann, first, second):
+    near, far = connect(rig, ann)
+    near.send_dtmf(first)
+    rig.advance(0.3)
+    rig.run(far.hold())
+    near.send_dtmf(second)
+    rig.advance(1)
+    rig.run(far.resume())
+    rig.advance(5)
+    assert "".join(event.digit for event in rig.handsets[1].events("call.dtmf")) == first + second
+
+
+def test_waiting_keys_go_as_info_once_the_peer_drops_events(rig, server, alice):
+    call, leg = rig.incoming(alice)
+    call.send_dtmf("1,2")
+    rig.advance(0.5)
+    leg.ask("INVITE", body=sdp("0"))
+    assert server.expect("INFO", within=3).body.startswith(b"Signal=2")
+
+
+@pytest.mark.parametrize(
+    ("mistake", "words"),
+    [
+        (lambda account, call: account.dial(1001), "an address must be str, not int"),
+        (lambda account, call: account.dial("bob", headers=["X: 1"]), "headers must be Mapping"),
+        (lambda account, call: account.send_message("bob", b"hi"), "the text must be str, not bytes"),
+        (lambda account, call: call.transfer(1001), "an address must be str"),
+        (lambda account, call: call.send_dtmf(42), "digits must be str"),
+        (lambda account, call: call.play(440), "a source must be str or PathLike"),
+        (lambda account, call: call.record(True), "the file must be str or PathLike"),
+        (lambda account, call: call.send_audio("text", rate=8000), "must be bytes"),
+        (lambda account, call: call.send_audio(tone(440, 1, 8000) / 32768, rate=8000), "16-bit"),
+    ],
+)
+def test_a_value_of_the_wrong_type_is_explained(rig, alice, mistake, words):
+    call, _ = rig.incoming(alice)
+    with pytest.raises(PhoneError, match=words):
+        mistake(alice.account, call)
+    assert list(alice.phone.calls.values()) == [call]
 
 
 @pytest.mark.parametrize("dtmf", ["auto", "info"])
@@ -192,6 +291,13 @@ def test_a_key_sent_both_ways_counts_once(rig, alice):
     assert [event.digit for event in alice.events("call.dtmf")] == ["7", "7"]
 
 
+@pytest.mark.parametrize("package", ["sounddevice", "pywebrtc_audio"])
+def test_the_sound_card_without_its_packages_stops_the_start(rig, monkeypatch, package):
+    monkeypatch.setitem(sys.modules, package, None)
+    with pytest.raises(PhoneError, match=rf"media.source: .*{package}.*twisted-sipua\[device\]"):
+        rig.handset(media={"source": "device"}).phone.start()
+
+
 class Card:
     """Counts the calls that use it. Its microphone hums."""
 
@@ -207,7 +313,8 @@ class Card:
 
 
 @pytest.mark.parametrize("name", ["hello.wav", "missing.wav"])
-def test_a_file_chosen_before_the_answer_does_not_cost_the_sound_card(rig, tmp_path, name):
+def test_a_file_chosen_before_the_answer_does_not_cost_the_sound_card(rig, tmp_path, monkeypatch, name):
+    monkeypatch.setattr("twisted_sipua.phone.startup.check_installed", lambda: None)
     write_tone(tmp_path / "hello.wav", 700, 0.2)
     ann = rig.direct("ann", "192.0.2.21", media={"source": "device"})
     ann.core.card = card = Card()

@@ -256,3 +256,25 @@ def test_a_stop_with_more_accounts_than_there_is_time_for(rig, server, monkeypat
     told = [event for event in handset.log if event.account.state == "unregistered"]
     assert 0 < len(told) < 100 and len(server.unread) <= len(told)
     assert {account.info().state for account in handset.phone.accounts.values()} == {"unregistered"}
+
+
+def test_a_nonce_that_expired_unannounced_costs_one_more_try(rig, server):
+    alice = rig.registering()
+    for nonce in ("old", "new"):
+        server.reply(server.expect("REGISTER"), 401, {"WWW-Authenticate": CHALLENGE.format(nonce)})
+    assert 'nonce="new"' in rig.grant(within=0.1).get("authorization")
+    assert {event.account.state for event in alice.events("account.changed")} == {"registering", "registered"}
+
+
+@pytest.mark.parametrize("aor", [AOR, "sip:alice@EXAMPLE.com", "SIP:%61lice@example.com;transport=tcp"])
+def test_an_account_cannot_be_added_twice_in_any_spelling(alice, aor):
+    with pytest.raises(PhoneError, match=f"there is an account {AOR} already"):
+        alice.phone.add_account(aor)
+    assert list(alice.phone.accounts) == [AOR]
+
+
+def test_a_wrong_setting_is_explained_as_in_a_file(rig, alice):
+    with pytest.raises(PhoneError, match=r"pasword: unknown name; did you mean password\?"):
+        alice.phone.add_account("sip:bob@example.com", pasword="secret")
+    with pytest.raises(PhoneError, match="listen: it must be a list"):
+        rig.handset(sip={"listen": "udp:192.0.2.30:5060"})

@@ -8,10 +8,10 @@ from twisted.internet.defer import Deferred, gatherResults, succeed
 from twisted.logger import Logger
 
 from ..phone.errors import PhoneError
+from ..phone.explain import explain, shown, suggestion
 from ..phone.phone import Phone
 from . import jsonrpc, limits
 from .access import Files, Token
-from .explain import explain, shown, suggestion
 from .feed import Feed
 from .methods import METHODS, Client
 from .streams import Streams

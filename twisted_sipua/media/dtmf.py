@@ -51,6 +51,9 @@ class DtmfSender:
             raise MediaError("too_many_digits", f"At most {MOST_QUEUED_DIGITS} digits can wait to be sent.")
         self._queue.extend(digits.upper())
 
+    def unstarted(self) -> str:
+        return "".join(self._queue)[1 if self._tick else 0 :]
+
     def next_packet(self, clock_rate: int) -> EventPacket | None:
         """None during a gap or a pause, when audio is sent instead."""
         digit = self._queue[0]

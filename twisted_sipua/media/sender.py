@@ -67,6 +67,10 @@ class Sender:
         events.add(digits)
         self._events = None if events.idle else events
 
+    def withdraw_digits(self) -> str:
+        events, self._events = self._events, None
+        return events.unstarted() if events else ""
+
     def skip(self, ticks: int) -> None:
         self.timestamp += ticks * self._units_per_tick
         self._break_off()

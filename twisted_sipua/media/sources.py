@@ -113,11 +113,11 @@ class Tone:
 class ClipSource:
     """One call's place in a clip. A loop has no gap; otherwise silence fills the last frame."""
 
-    __slots__ = ("_clip", "_loop", "_position")
+    __slots__ = ("_clip", "_position", "loop")
 
     def __init__(self, clip: Clip, loop: bool = False) -> None:
         self._clip: Clip | None = clip
-        self._loop = loop
+        self.loop = loop
         self._position = 0  # in samples at BASE_RATE, so that it survives a change of codec
 
     def read(self, rate: int) -> Frame | None:
@@ -130,7 +130,7 @@ class ClipSource:
         self._position += BASE_RATE // FRAMES_PER_SECOND
         if end < len(samples):
             return samples[start:end]
-        if self._loop:
+        if self.loop:
             self._position %= len(clip.samples[BASE_RATE])
             return samples[np.arange(start, end) % len(samples)]
         self._clip = None

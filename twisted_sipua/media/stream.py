@@ -156,6 +156,10 @@ class MediaStream:
         """Queue all the digits, or raise MediaError and queue none. They wait while we may not send."""
         self._sender.queue_digits(digits)
 
+    def withdraw_dtmf(self) -> str:
+        """Stop sending digits, and return those of which nothing has been sent."""
+        return self._sender.withdraw_digits()
+
     def stats(self) -> StreamStats:
         reception, round_trip = self._receiver.reception, self._reporter.round_trip
         mos = None

@@ -19,7 +19,7 @@ from .calls.session import Session
 from .calls.transfer import replacing
 from .errors import PhoneError, media_errors
 from .snapshots import CallEnd, CallInfo, CallStats
-from .user_input import target_uri
+from .user_input import expect_type, pcm_bytes, target_uri
 
 if TYPE_CHECKING:
     from .line import Line
@@ -123,7 +123,7 @@ class Call:
         The result is the final status of their new call. If that is 200, this call ends.
         """
         session = self._active("be transferred")
-        if isinstance(to, str):
+        if not isinstance(to, Call):
             return session.transfers.ask(target_uri(to, session.line.aor).text)
         if to._session is session:
             raise PhoneError("wrong_state", "a call cannot be transferred to itself")
@@ -131,6 +131,7 @@ class Call:
 
     def send_dtmf(self, digits: str) -> None:
         """0-9, *, #, A-D, and a comma for a pause of 2 s."""
+        expect_type("digits", digits, str)
         self._live().keypad.send(digits)
 
     def next_digit(self) -> Deferred[str]:
@@ -161,6 +162,8 @@ class Call:
         if file is None and self._session.end is not None:
             return self.ended().addCallback(lambda _: None)
         audio = self._live().audio
+        if file is not None:
+            expect_type("the file", file, str, os.PathLike)
         if side not in ("remote", "local", "both"):
             raise PhoneError("bad_side", f"side must be remote, local or both, not {side!r}")
 
@@ -178,7 +181,7 @@ class Call:
     def send_audio(self, pcm: bytes, *, rate: int, flush: bool = False) -> None:
         """Queue 16-bit little-endian mono audio, which the phone paces. `flush` drops what was queued."""
         with media_errors():
-            self._live().audio.queue(pcm, rate, flush)
+            self._live().audio.queue(pcm_bytes(pcm), rate, flush)
 
     def _live(self) -> Session:
         if self._session.end is not None:
@@ -208,6 +211,7 @@ def place_call(
 
 
 def _source(source: str | os.PathLike[str]) -> SourceSpec:
+    expect_type("a source", source, str, os.PathLike)
     if not isinstance(source, str):
         return SourceSpec("file", path=Path(source))
     try:

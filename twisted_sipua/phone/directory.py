@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from ..sip.flow import Flow
 from ..wire.message import Request
+from ..wire.uri import Uri
 
 if TYPE_CHECKING:
     from .line import Line
@@ -14,17 +15,21 @@ ANY_USER = "*"  # an account of this name takes what no other account does
 class Directory:
     def __init__(self) -> None:
         self._by_token: dict[str, Line] = {}
+        self._by_aor: dict[str, Line] = {}
         self._by_user: dict[str, dict[Line, None]] = {}
 
     def add(self, line: "Line") -> None:
-        self._by_token[line.token] = line
+        self._by_token[line.token] = self._by_aor[line.aor.text] = line
         self._by_user.setdefault(line.user, {})[line] = None
 
     def remove(self, line: "Line") -> None:
-        del self._by_token[line.token]
+        del self._by_token[line.token], self._by_aor[line.aor.text]
         del self._by_user[line.user][line]
         if not self._by_user[line.user]:
             del self._by_user[line.user]
+
+    def with_aor(self, aor: Uri) -> "Line | None":
+        return self._by_aor.get(aor.text)
 
     def with_token(self, token: str) -> "Line | None":
         return self._by_token.get(token)

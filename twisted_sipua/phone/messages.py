@@ -13,6 +13,7 @@ from ..wire.uri import Uri
 from .errors import PhoneError
 from .events import MessageReceived
 from .screening import screen
+from .user_input import expect_type
 
 if TYPE_CHECKING:
     from .line import Line
@@ -23,6 +24,7 @@ _CHARSET_FAMILIES = ("utf-", "iso8859", "cp", "koi8", "gb", "big5", "euc", "shif
 
 
 def encoded_text(text: str) -> bytes:
+    expect_type("the text", text, str)
     body = text.encode("utf-8", "replace")
     if len(body) > MAX_TEXT_BYTES:
         raise PhoneError("too_long", f"a message can hold {MAX_TEXT_BYTES} bytes, and this has {len(body)}")

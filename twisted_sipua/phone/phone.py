@@ -14,6 +14,7 @@ from ..wire.uri import format_host_port
 from . import startup
 from .account import Account
 from .call import Call
+from .calls.conference import merge
 from .core import Core
 from .errors import PhoneError, media_errors
 from .events import Event
@@ -142,12 +143,12 @@ class Phone:
             password = settings.read_password()
         except ValueError as error:
             raise PhoneError("bad_setting", str(error)) from None
-        if settings.aor.strip() in self._accounts:
-            raise PhoneError("account_exists", f"there is an account {settings.aor} already")
         if len(self._accounts) >= MAX_ACCOUNTS:
             raise PhoneError("too_many_accounts", f"a phone can have {MAX_ACCOUNTS} accounts")
         self.start()
         line = Line(self._core, settings, password)
+        if twin := self._core.directory.with_aor(line.aor):
+            raise PhoneError("account_exists", f"there is an account {twin.id} already")
         account = self._accounts[line.id] = Account(line, self._accounts.pop)
         self._core.directory.add(line)
         account.register() if settings.register else line.changed()
@@ -175,12 +176,12 @@ class Phone:
         if aor is None and self._accounts:
             raise PhoneError("account_needed", f"there are {len(self._accounts)} accounts: name one")
         if aor is None or aor not in self._accounts:
-            raise PhoneError("no_such_account", f"there is no account {excerpt(aor) if aor else 'yet'}")
+            raise PhoneError("no_such_account", f"there is no account {excerpt(str(aor)) if aor else 'yet'}")
         return self._accounts[aor]
 
     def call(self, id: str) -> Call:
         if id not in self._core.calls:
-            raise PhoneError("no_such_call", f"there is no call {excerpt(id)}; it may have ended")
+            raise PhoneError("no_such_call", f"there is no call {excerpt(str(id))}; it may have ended")
         return self._core.calls[id]
 
     def next_call(self) -> Deferred[Call]:
@@ -210,7 +211,7 @@ class Phone:
         if len(sessions) < 2 or any(session.core is not self._core for session in sessions):
             raise PhoneError("bad_calls", "a conference needs at least two different calls of this phone")
         with self._core.hub:
-            self._core.engine.merge([session.media.stream for session in sessions if session.media.stream])
+            merge(sessions)
             for session in sessions:
                 if session.held:
                     unheeded(session.changes.set_held(False))

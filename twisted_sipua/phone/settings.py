@@ -17,6 +17,7 @@ from ..textfile import read_text
 from ..wire.grammar import ParseError, excerpt
 from ..wire.uri import Uri, ip_literal, parse_host_port
 from .errors import PhoneError
+from .explain import explain
 
 Seconds = Annotated[float, Meta(ge=0, le=10**9)]
 Count = Annotated[int, Meta(ge=1)]
@@ -187,7 +188,7 @@ def checked(kind: type[S], values: S | dict[str, Any] | None) -> S:
     try:
         return msgspec.convert(given, kind)
     except msgspec.ValidationError as error:
-        raise PhoneError("bad_setting", str(error)) from None
+        raise PhoneError("bad_setting", ": ".join(filter(None, explain(error, kind)))) from None
 
 
 @contextmanager

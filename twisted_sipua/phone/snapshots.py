@@ -62,6 +62,8 @@ class CallInfo(msgspec.Struct, frozen=True):
     encrypted: bool
     # The id of the call whose place this one takes in a transfer.
     replaces: str | None
+    # The same for all calls that are merged with each other.
+    conference: str | None
     end: CallEnd | None
 
 

@@ -4,6 +4,7 @@ import errno
 from contextlib import suppress
 
 from ..media.audio import MediaError
+from ..media.card.libraries import check_installed
 from ..media.clips import read_clip
 from ..sip.listening import ListenAddress
 from ..sip.transports import Transports
@@ -32,6 +33,8 @@ def start(core: Core) -> None:
     try:
         if core.default_source.path is not None:
             read_clip(core.default_source.path)
+        elif core.default_source.kind == "device":
+            check_installed()
     except MediaError as error:
         raise PhoneError(error.reason, f"media.source: {error}") from None
     if sip.listen is None:

@@ -1,8 +1,9 @@
-"""Checks what a user puts into a request: its target and its extra headers."""
+"""Checks what a user puts into a request: its target, its extra headers and the types of values."""
 
 import re
 import string
 from collections.abc import Mapping
+from contextlib import suppress
 from urllib.parse import quote
 
 from ..sip.hop import TRANSPORTS
@@ -25,8 +26,24 @@ _OWNED_HEADERS = frozenset(
 )
 
 
+def expect_type(name: str, value: object, *kinds: type) -> None:
+    if not isinstance(value, kinds):
+        wanted = " or ".join(kind.__name__ for kind in kinds)
+        raise PhoneError("invalid_params", f"{name} must be {wanted}, not {type(value).__name__}")
+
+
+def pcm_bytes(pcm: bytes) -> bytes:
+    """Bytes, or an array of 16-bit samples such as NumPy's."""
+    with suppress(TypeError, ValueError):
+        view = memoryview(pcm)
+        if view.itemsize == 1 or view.format in ("h", "<h"):
+            return view.tobytes()
+    raise PhoneError("bad_audio", "the audio must be bytes, or an array of 16-bit whole numbers")
+
+
 def target_uri(text: str, aor: Uri) -> Uri:
     """A URI, or a user name or number in the domain of `aor`."""
+    expect_type("an address", text, str)
     try:
         uri = _read_target(text.strip(), aor)
     except ParseError as error:
@@ -61,6 +78,7 @@ def _escaped(text: str) -> str:
 
 
 def extra_headers(headers: Mapping[str, str] | None) -> list[tuple[str, str]]:
+    expect_type("headers", headers or {}, Mapping)
     pairs = list((headers or {}).items())
     for name, value in pairs:
         if not isinstance(name, str) or not TOKEN.fullmatch(name):

@@ -9,9 +9,7 @@ import signal
 import sys
 import threading
 from collections.abc import Callable
-from importlib import import_module
 from queue import SimpleQueue
-from types import ModuleType
 from typing import Any, BinaryIO
 
 import msgspec
@@ -19,6 +17,7 @@ import numpy as np
 
 from twisted_sipua.media.audio import Frame, MediaError
 from twisted_sipua.media.card import messages
+from twisted_sipua.media.card.libraries import load_library
 from twisted_sipua.media.card.messages import CARD_FRAME, CARD_RATE, AudioDevice
 from twisted_sipua.media.card.mixer import Mixer
 from twisted_sipua.media.card.naming import Direction, find_device
@@ -27,20 +26,9 @@ _FORMAT = {"samplerate": CARD_RATE, "blocksize": CARD_FRAME, "channels": 1, "dty
 _MAX_UNSENT_FRAMES = 25
 
 
-def _library(name: str) -> ModuleType:
-    try:
-        return import_module(name)
-    except ImportError as error:
-        fix = "run `pip install 'twisted-sipua[device]'`"
-        raise MediaError("no_audio_device", f"the sound card needs a package ({error}): {fix}") from None
-    except OSError as error:
-        fix = "install it (on Debian and Ubuntu, `apt install libportaudio2`)"
-        raise MediaError("no_audio_device", f"the sound card needs PortAudio ({error}): {fix}") from None
-
-
 def _devices() -> list[AudioDevice]:
     """In PortAudio's order, so that a device's place is its index."""
-    sounddevice = _library("sounddevice")
+    sounddevice = load_library("sounddevice")
     default_input, default_output = sounddevice.default.device
     return [
         AudioDevice(
@@ -78,7 +66,7 @@ class _Card:
             stream.close()
 
     def _open(self, request: messages.Open) -> list[AudioDevice]:
-        sounddevice, devices = _library("sounddevice"), _devices()
+        sounddevice, devices = load_library("sounddevice"), _devices()
 
         def find(direction: Direction, name: str | None) -> AudioDevice:
             try:
@@ -89,7 +77,7 @@ class _Card:
                 return find_device(devices, direction, None)
 
         if request.microphone:
-            self._cleaner = _library("pywebrtc_audio").AudioProcessor(
+            self._cleaner = load_library("pywebrtc_audio").AudioProcessor(
                 sample_rate=CARD_RATE, echo_cancellation=True, noise_suppression=True, high_pass_filter=True
             )
             used = [find("input", request.input), find("output", request.output)]

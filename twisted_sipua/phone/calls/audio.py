@@ -29,6 +29,7 @@ class CallAudio:
         self._source: Source | None = None
         self._echoing = self._begun = self._is_hold_music = False
         self._choices = 0  # so that the latest wins, however long an earlier one takes to load
+        self._flushes = self._recording_stops = 0  # each also cancels a file that is still being opened
         self._replaces_default = False  # a file only interrupts it
         self._microphone: Source | None = None
         self._speaker: Sink | None = None
@@ -84,7 +85,10 @@ class CallAudio:
         if spec.frequency is not None:
             source = Tone(spec.frequency)
         elif spec.path is not None:
+            flushes = self._flushes
             source = ClipSource(await core.clips.load(spec.path), loop)
+            if flushes != self._flushes:
+                return
         elif spec.kind == "device":
             source = await self._connect_card()
         if choice == self._choices and self._session.end is None:
@@ -103,6 +107,7 @@ class CallAudio:
 
     def queue(self, pcm: bytes, rate: int, flush: bool) -> None:
         queue = self._source if isinstance(self._source, AudioQueue) else None
+        self._flushes += flush
         if queue is not None and flush:
             queue.flush()
         if not pcm:
@@ -138,7 +143,10 @@ class CallAudio:
     def update_muting(self) -> None:
         """A party on hold hears nothing, unless a file or a tone was started for them."""
         session = self._session
-        self._is_hold_music = self._is_hold_music and session.held
+        if self._is_hold_music and not session.held:
+            self._is_hold_music = False
+            if isinstance(self._source, ClipSource) and self._source.loop:
+                self._return_to_microphone()
         if self._stream is not None:
             self._stream.muted = session.muted or (session.held and not self._is_hold_music)
 
@@ -155,9 +163,15 @@ class CallAudio:
 
     async def record(self, path: Path | None, side: Side) -> None:
         """A recording under way goes on if the new one cannot start."""
-        recorder = None
-        if path is not None:
+        recorder, stops = None, self._recording_stops
+        if path is None:
+            self._recording_stops += 1
+        else:
             recorder = await self._session.core.recorders.open(path, self._recording_failed)
+            if stops != self._recording_stops:
+                recorder.close()
+                await recorder.finished()
+                return
         earlier, self._recorder = self._recorder, recorder
         if recorder is not None:
             self.add_sink(recorder, side)

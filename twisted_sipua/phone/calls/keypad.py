@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from twisted.internet.defer import Deferred, fail, succeed
 
 from ...media.dtmf import DIGITS, MOST_QUEUED_DIGITS, PAUSE
+from ...media.plan import StreamPlan
 from ...sip.server_transaction import Incoming
 from ...wire.grammar import excerpt, to_text
 from ..errors import PhoneError, media_errors
@@ -24,6 +25,10 @@ _RELAY, _BARE = "application/dtmf-relay", "application/dtmf"
 _SIGNAL = re.compile(r"(?i)signal[ \t]{0,9}=[ \t]{0,9}([0-9]{1,2}|[*#A-D])")
 
 
+def _carries_keys(plan: StreamPlan) -> bool:
+    return plan.dtmf_send is not None and plan.send
+
+
 class Keypad:
     def __init__(self, session: "Session") -> None:
         self._session = session
@@ -39,7 +44,7 @@ class Keypad:
                 "bad_digit", f"{excerpt(wrong)} is not a key: use 0-9, *, #, A-D, or a comma to pause"
             )
         stream, agreement = session.media.stream, session.media.agreement
-        in_rtp = agreement is not None and agreement.plan.dtmf_send is not None and agreement.plan.send
+        in_rtp = agreement is not None and _carries_keys(agreement.plan)
         if stream is not None and in_rtp and session.line.settings.dtmf == "auto" and not self._unsent:
             with media_errors():
                 stream.send_dtmf(digits)
@@ -48,10 +53,22 @@ class Keypad:
         elif len(self._unsent) + len(digits) > MOST_QUEUED_DIGITS:
             raise PhoneError("too_many_digits", f"at most {MOST_QUEUED_DIGITS} keys can wait to be sent")
         else:
-            is_idle = not self._unsent
-            self._unsent.extend(digits)
-            if is_idle:
-                session.tasks.start(self._send_as_info())
+            self._queue_as_info(digits)
+
+    def plan_changes(self, plan: StreamPlan) -> None:
+        """Keys that RTP can no longer carry go as INFO, before any that are pressed later."""
+        self._unpaired.clear()  # the peer may change its way too, and then a repeated key is no twin
+        session, stream = self._session, self._session.media.stream
+        if stream is None or session.state != "active" or _carries_keys(plan):
+            return
+        if digits := stream.withdraw_dtmf():
+            self._queue_as_info(PAUSE + digits)  # or the first could pass for the twin of the last in RTP
+
+    def _queue_as_info(self, digits: str) -> None:
+        is_idle = not self._unsent
+        self._unsent.extend(digits)
+        if is_idle:
+            self._session.tasks.start(self._send_as_info())
 
     async def _send_as_info(self) -> None:
         session = self._session

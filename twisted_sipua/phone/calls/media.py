@@ -112,8 +112,10 @@ class CallMedia:
         self.follow(self.negotiation.take_answer(answer))
 
     def follow(self, agreement: Agreement) -> None:
-        self.agreement = self.negotiation.agreement = agreement
         plan = agreement.plan
+        if self.agreement is not None and self.agreement.plan != plan:
+            self._session.keypad.plan_changes(plan)
+        self.agreement = self.negotiation.agreement = agreement
         if ip_literal(plan.remote[0]):
             self._configure(plan)
         else:

@@ -27,6 +27,7 @@ from ..waiting import Tasks, Waiters
 from .acknowledgement import AwaitedAck
 from .audio import CallAudio
 from .changes import Changes
+from .conference import Conference, merge
 from .endings import end_by_request, end_by_response, reason_header
 from .keypad import Keypad
 from .media import CallMedia
@@ -65,6 +66,8 @@ class Session:
         self.caller_id: CallerId | None = None
         self.headers: dict[str, list[str]] = {}
         self.replaces: str | None = None
+        self.conference: Conference | None = None
+        self._to_join: tuple[Session, ...] = ()  # once answered: those merged with the call that it replaces
         self.end: CallEnd | None = None
         self.held = self.muted = self.anonymous = self.sips = self.was_answered = False
         self.chosen_by_peer = direction == "incoming"
@@ -111,6 +114,7 @@ class Session:
             agreement and agreement.plan.codec,
             agreement is not None and agreement.plan.srtp is not None,
             self.replaces,
+            self.conference.id if self.conference else None,
             self.end,
         )
 
@@ -182,10 +186,15 @@ class Session:
         self.core.dialogs[dialog.id] = self, dialog
         self.peer_allows_update = "UPDATE" in (" ".join(peer_said.lines("allow"))).upper()
         self.audio.begin()
+        if self._to_join:
+            self.core.hub.later(merge, (self, *self._to_join))
+            self._to_join = ()
 
     def take_place_of(self, other: "Session") -> None:
         """A party who could not hear us does not get to by a transfer."""
         self.replaces, self.muted, self.held, self.chosen_by_peer = other.id, other.muted, other.held, True
+        if other.conference is not None:
+            self._to_join = tuple(other.conference.parties)
 
     def contact(self, flow: Flow) -> str:
         return self.line.contact(flow, sips=self.sips, anonymous=self.anonymous)
@@ -301,6 +310,8 @@ class Session:
             self.tasks.cancel()
             recording = self.audio.close()
             self.media.close()
+            if self.conference is not None:
+                self.conference.remove(self)
             self._update_ring_tone()
             setup, self.setup = self.setup, None
             if setup is not None:
