@@ -67,6 +67,15 @@ def test_the_table(dial, origin, destination, path, expected):
         assert (caller_id["signature"]["scheme"], caller_id["signature"]["signer"]) == ("rfc4474", origin)
 
 
+def test_a_broken_signature_leaves_the_callees_tls_connection_open(dial):
+    outgoing, callee = dial(ATLANTA, BILOXI, "transit", transport="tls")
+    incoming = Leg.incoming(*callee).answer()
+    assert verdict(incoming.info["caller_id"]) == ("suspect", "from", False)
+    outgoing.wait("active")
+    outgoing.request("hangup")
+    assert incoming.ending() == ("remote", 200)
+
+
 @pytest.mark.parametrize(("trust_pai", "trust"), [(False, "suspect"), (True, "asserted")])
 def test_a_legacy_domains_pai_is_believed_only_on_the_operators_word(dial, trust_pai, trust):
     _, callee = dial(ATLANTA, LEGACY, "transit forge", trust_pai=trust_pai)

@@ -1,20 +1,26 @@
 """Signatures both ways between the sandbox and Kamailio: the lab's domains, and examples/kamailio."""
 
+import base64
+import contextlib
 import hashlib
 import re
 import shutil
+import socket
+import ssl
 from pathlib import Path
 
 import pytest
 from pytest_twisted import ensureDeferred
 from twisted.internet import reactor
+from twisted.internet.task import deferLater
+from twisted.internet.threads import deferToThread
 
 from tests.sandbox import conftest as fixtures
 from tests.sandbox.agent import arrival, first
 from tests.support.lab import ATLANTA, BILOXI
 from tests.support.lab_pki import make_pki, serving_certificates
 from tests.support.peers import need
-from tests.support.processes import Process, is_bound, random_network
+from tests.support.processes import Process, free_port, is_bound, random_network
 from twisted_sipua import Phone
 from twisted_sipua.identity.authority import Authority
 from twisted_sipua.identity.signing import sign_rfc4474
@@ -57,7 +63,9 @@ class Site:
     """The example, with only its site.cfg, peers.cfg, keys and users filled in."""
 
     def __init__(self, folder, certificates_url, peer, sandbox):
-        self.host = f"{random_network()}.1"
+        network = random_network()
+        self.host, self.verifier_host = f"{network}.1", f"{network}.2"
+        self.servers = {}
         self.ingress = f"sip:{self.host}:5080"
         self.folder, self.certificates_url, self.authority = folder, certificates_url, Authority()
         shutil.copytree(EXAMPLE, folder, dirs_exist_ok=True)
@@ -74,6 +82,7 @@ class Site:
         values = {
             "SITE_DOMAIN": "site.test",
             "SITE_ADDRESS": self.host,
+            "VERIFIER_ADDRESS": self.verifier_host,
             "SITE_FOLDER": folder,
             "CERTIFICATE_URL": f"{certificates_url}/site.test.der",
         }
@@ -87,6 +96,18 @@ class Site:
         (folder / "peers.cfg").write_text(peers.replace("sip:198.51.100.10:5080", peer.ingress))
         sandbox.add_peer("site.test", self.ingress, ca_file=folder / "ca.pem")
 
+    @contextlib.contextmanager
+    def running(self, name, *address):
+        config = self.folder / f"{name}.cfg"
+        command = [need("kamailio"), "-DD", "-E", "--atexit=no", "-Y", self.folder, "-f", config]
+        process = self.servers[name] = Process(command, config.with_suffix(".log"))
+        try:
+            process.wait_until(lambda: is_bound(*address), f"{config.name} listens")
+            yield
+        finally:
+            process.stop(grace=0)
+            print(process.log_file.read_text())
+
     def account(self, user, transport="udp"):
         proxy = f"sip:{self.host}:{5061 if transport == 'tls' else 5060};transport={transport}"
         return {"aor": f"sip:{user}@site.test", "auth_user": user, "password": "secret", "proxy": proxy}
@@ -99,16 +120,13 @@ def biloxi(sandbox):
 
 @pytest.fixture
 def site(sandbox, biloxi, tmp_path):
-    command = [need("kamailio"), "-DD", "-E", "--atexit=no", "-Y", tmp_path, "-f", tmp_path / "kamailio.cfg"]
     with serving_certificates(tmp_path) as url:
         site = Site(tmp_path, url, biloxi, sandbox)
-        process = Process(command, tmp_path / "kamailio.log")
-        try:
-            process.wait_until(lambda: is_bound("tcp", site.host, 5080), "Kamailio listens")
+        with (
+            site.running("verifier", "udp", site.verifier_host, 5090),
+            site.running("kamailio", "tcp", site.host, 5080),
+        ):
             yield site
-        finally:
-            process.stop(grace=0)
-            print(process.log_file.read_text())
 
 
 @ensureDeferred
@@ -209,3 +227,154 @@ async def test_our_phone_is_verified_through_the_example_both_ways(site, sandbox
             assert (await outgoing.ended()).end.by == "remote"
             caller_id = incoming.info().caller_id
             assert (caller_id.uri, caller_id.trust) == (caller.aor, "verified")
+
+
+def signed_invite(site, caller, callee, fault=None, url=None):
+    """From bank.test, with at most one fault."""
+    issued = (Authority() if fault == "unknown root" else site.authority).domain("bank.test")
+    served = {
+        "no certificate": b"\x30\x03abc",
+        "forged certificate": issued.der[:-1] + bytes([issued.der[-1] ^ 1]),
+    }
+    urls = {
+        "not found": f"{site.certificates_url}/missing.der",
+        "refused": f"http://127.0.0.1:{free_port()}/bank.der",
+        "no https": f"{site.certificates_url.replace('http', 'https')}/bank.der",
+    }
+    (site.folder / "bank.der").write_bytes(served.get(fault, issued.der))
+    request = caller.build("INVITE", callee.aor)
+    sign_rfc4474(request, issued, url or urls.get(fault, f"{site.certificates_url}/bank.der"))
+    if fault == "changed body":
+        request.body = request.body.replace(b"s=-", b"s=x")
+    if fault == "garbled signature":
+        request.set("Identity", f'"{base64.b64encode(b"x" * 256).decode()}"')
+    return request
+
+
+def answers_ping(connection):
+    connection.sendall(b"\r\n\r\n")
+    return connection.recv(2) == b"\r\n"
+
+
+FAULTS = (
+    "changed body",
+    "garbled signature",
+    "no certificate",
+    "forged certificate",
+    "unknown root",
+    "not found",
+    "refused",
+    "no https",
+)
+
+
+@pytest.mark.parametrize("transport", ["udp", "tcp"])
+@pytest.mark.parametrize("fault", FAULTS)
+@ensureDeferred
+async def test_a_failed_check_leaves_a_bystanders_tls_connection_open(site, make_agent, fault, transport):
+    alice = make_agent(**site.account("alice"))
+    await alice.register()
+    teller = make_agent(aor="sip:teller@bank.test", proxy=f"{site.ingress};transport={transport}")
+    context = ssl.create_default_context(cafile=site.folder / "ca.pem")
+    plain = socket.create_connection((site.host, 5061), timeout=20)
+    with context.wrap_socket(plain, server_hostname="site.test") as bystander:
+        assert answers_ping(bystander)
+        outcome = teller.exchange(signed_invite(site, teller, alice, fault)).run()
+        incoming = await alice.receive()
+        incoming.reply(486)
+        assert (await outcome).status == 486
+        assert "identity" in incoming.request and asserted(incoming.request) is None
+        assert answers_ping(bystander) and answers_ping(bystander)
+
+
+@ensureDeferred
+async def test_a_call_with_a_broken_signature_runs_its_course_over_tls(site, sandbox):
+    transit = sandbox.add_domain("transit.test", b2bua="in_transit")
+    sip = {"listen": ["udp:127.0.0.1:0"], "ca_file": site.folder / "ca.pem"}
+    async with Phone(reactor, sip=sip, identity=sandbox.identity | {"timeout": 15}) as phone:
+        alice = await phone.register(**site.account("alice", "tls"), registrar=f"sip:{site.host}")
+        dave = await phone.register(**transit.account("dave"))
+        outgoing = dave.dial(alice.aor)
+        incoming = await phone.next_call().addTimeout(20, reactor)
+        incoming.answer()
+        await outgoing.answered().addTimeout(20, reactor)
+        await outgoing.hangup()
+        assert (await incoming.ended().addTimeout(10, reactor)).end.by == "remote"
+        assert incoming.info().caller_id.trust == "suspect"
+
+
+@pytest.mark.parametrize(("contact", "status"), [(None, 480), ("<sip:alice@127.0.0.1;transport=sctp>", 500)])
+@ensureDeferred
+async def test_a_signed_call_that_cannot_be_delivered_is_refused(site, make_agent, contact, status):
+    alice = make_agent(**site.account("alice"))
+    if contact:
+        assert (await alice.register(Contact=contact)).status == 200
+    teller = make_agent(aor="sip:teller@bank.test", proxy=site.ingress)
+    assert (await teller.exchange(signed_invite(site, teller, alice)).run()).status == status
+
+
+@ensureDeferred
+async def test_a_call_outlives_a_download_that_hangs(site, make_agent):
+    alice = make_agent(**site.account("alice"))
+    await alice.register()
+    teller = make_agent(aor="sip:teller@bank.test", proxy=site.ingress)
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        url = f"http://127.0.0.1:{silent.getsockname()[1]}/bank.der"
+        outcome = teller.exchange(signed_invite(site, teller, alice, url=url)).run()
+        incoming = await alice.receive()
+    assert asserted(incoming.request) is None
+    # The callee gets neither the verifier's time limit nor its late answer.
+    incoming.reply(180)
+    await deferLater(reactor, 6)
+    incoming.reply(486)
+    assert (await outcome).status == 486
+
+
+@pytest.mark.parametrize("cancel", [False, True])
+@ensureDeferred
+async def test_a_slow_download_ends_in_an_assertion_unless_the_caller_gives_up(site, make_agent, cancel):
+    alice = make_agent(**site.account("alice"))
+    await alice.register()
+    teller = make_agent(aor="sip:teller@bank.test", proxy=site.ingress)
+    with socket.create_server(("127.0.0.1", 0)) as slow:
+        slow.settimeout(20)
+        url = f"http://127.0.0.1:{slow.getsockname()[1]}/bank.der"
+        exchange = teller.exchange(signed_invite(site, teller, alice, url=url))
+        outcome = exchange.run()
+        download, _ = await deferToThread(slow.accept)
+    with download:
+        if cancel:
+            exchange.cancel()
+        await deferLater(reactor, 1)  # long enough for a retransmission to the verifier
+        download.recv(4096)
+        download.sendall(b"HTTP/1.0 200 OK\r\n\r\n" + (site.folder / "bank.der").read_bytes())
+    if cancel:
+        assert (await outcome).status == 487 and not alice.requests.pending
+    else:
+        incoming = await alice.receive()
+        incoming.reply(486)
+        await outcome
+        assert asserted(incoming.request) == f"<{teller.aor}>"
+
+
+@pytest.mark.parametrize("genuine", [True, False])
+@ensureDeferred
+async def test_a_verdict_counts_only_from_the_verifiers_address(site, make_agent, genuine):
+    alice = make_agent(**site.account("alice"))
+    await alice.register()
+    teller = make_agent(aor="sip:teller@bank.test", proxy=site.ingress)
+    site.servers["verifier"].stop(grace=0)
+    while is_bound("udp", site.verifier_host, 5090):
+        await deferLater(reactor, 0.02)
+    with socket.socket(type=socket.SOCK_DGRAM) as verifier, socket.socket(type=socket.SOCK_DGRAM) as other:
+        verifier.bind((site.verifier_host, 5090))
+        other.bind((site.host, 5090))
+        verifier.settimeout(20)
+        outcome = teller.exchange(signed_invite(site, teller, alice, "changed body")).run()
+        question, proxy = await deferToThread(verifier.recvfrom, 65535)
+        verdict = b"SIP/2.0 399 Verified\r\n" + question.partition(b"\r\n")[2]
+        (verifier if genuine else other).sendto(verdict, proxy)
+        incoming = await alice.receive()
+    incoming.reply(486)
+    await outcome
+    assert asserted(incoming.request) == (f"<{teller.aor}>" if genuine else None)

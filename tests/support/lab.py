@@ -9,6 +9,7 @@ Each has its own address, with UDP and TCP on 5060 and TLS on 5061. Any user nam
 password "secret". The names are in no DNS, so an account needs `proxy`. The first two domains answer
 403 to an initial request without their two Service-Route values in order. Certificates are served
 on 127.0.0.1, so a phone needs `fetch_allow`. Signing by RFC 4474 needs Kamailio 5.7 or older.
+The two that verify ask a further Kamailio, which has no TLS connections for a failed check to close.
 
 An X-Lab header on a request changes its path; values combine.
 
@@ -34,6 +35,8 @@ from .processes import Peer, Process, is_bound, random_network, tail
 ATLANTA, BILOXI, LEGACY = DOMAINS = ("atlanta.test", "biloxi.test", "legacy.test")
 PASSWORD = "secret"
 TEMPLATE = Path(__file__).with_name("lab_config") / "domain.cfg"
+VERIFIER_TEMPLATE = TEMPLATE.with_name("verifier.cfg")
+VERIFIER_PORT = 5090
 
 
 class Lab(Peer):
@@ -70,6 +73,8 @@ class Lab(Peer):
         }
         self._network = network or random_network()
         self._servers = {}
+        self._verifier = None
+        self._verifier_address = self.address(self.domains[0])
         self._stack = contextlib.ExitStack()
         self.folder = Path(self._stack.enter_context(tempfile.TemporaryDirectory(prefix="siplab-")))
         self.ca_file = str(self.folder / "ca.pem")  # the root for TLS and RFC 4474
@@ -106,15 +111,17 @@ class Lab(Peer):
         return {domain: tail(self.folder / f"{domain}.log") for domain in self.domains}
 
     def log(self):
-        return "\n".join(f"{domain}:\n{text[-3500:]}" for domain, text in self.logs.items())
+        logs = {"verifier": tail(self.folder / "verifier.log", 1000), **self.logs}
+        return "\n".join(f"{name}:\n{text[-3500:]}" for name, text in logs.items())
 
     def start(self, domain=None):
         """Start one domain, with no registrations, or all that are not running."""
         starting = [name for name in ([domain] if domain else self.domains) if name not in self._servers]
         for name in starting:
-            command = [*self._command, "-Y", self.folder, "-f", self._write_config(name)]
             coexist = [] if name == LEGACY else ["-A", "COEXIST"]
-            self._servers[name] = Process(command + coexist, self.folder / f"{name}.log")
+            self._servers[name] = self._run(name, self._domain_config(name), *coexist)
+        if self._verifier is None and set(starting) - {LEGACY}:
+            self._start_verifier()
         for name in starting:
             self._servers[name].wait_until(lambda name=name: _answers(self.address(name)), f"{name} answers")
 
@@ -128,22 +135,36 @@ class Lab(Peer):
         with self._stack:
             self.stop()
 
-    def _write_config(self, domain):
+    def _start_verifier(self):
+        """It runs until the lab closes."""
+        self._verifier = self._run("verifier", VERIFIER_TEMPLATE.read_text())
+        self._stack.callback(self._verifier.stop, grace=0)
+        self._verifier.wait_until(
+            lambda: _answers(self._verifier_address, VERIFIER_PORT), "the verifier answers"
+        )
+
+    def _run(self, name, config, *options):
+        path = self.folder / f"{name}.cfg"
+        verifier = f"{self._verifier_address}:{VERIFIER_PORT}"
+        path.write_text(_fill(config, {"DIR": self.folder, "VERIFIER": verifier}))
+        return Process([*self._command, "-Y", self.folder, "-f", path, *options], path.with_suffix(".log"))
+
+    def _domain_config(self, domain):
         values = {
             **self._additions,
             **{name.partition(".")[0].upper(): self.address(name) for name in DOMAINS},
             "IP": self.address(domain),
             "DOMAIN": domain,
-            "DIR": self.folder,
             "CERTS": self.certificates_url,
             "DIGEST": "SHA-256" if domain == BILOXI else "MD5",
         }
-        text = self._template
-        for key, value in values.items():
-            text = text.replace(f"@{key}@", str(value))
-        path = self.folder / f"{domain}.cfg"
-        path.write_text(text)
-        return path
+        return _fill(self._template, values)
+
+
+def _fill(text, values):
+    for key, value in values.items():
+        text = text.replace(f"@{key}@", str(value))
+    return text
 
 
 def _wait_until_free(address):
@@ -154,9 +175,9 @@ def _wait_until_free(address):
         time.sleep(0.01)
 
 
-def _answers(address):
+def _answers(address, server_port=5060):
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
-        probe.connect((address, 5060))
+        probe.connect((address, server_port))
         probe.settimeout(0.2)
         host, port = probe.getsockname()
         probe.send(
