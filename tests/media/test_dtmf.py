@@ -99,6 +99,18 @@ def test_a_press_is_sent_as_rfc_4733_says(rig, codec, clock):
     assert sent[-1].timestamp == (sent[0].timestamp + 19 * tick) % 2**32
 
 
+@pytest.mark.parametrize(("seconds", "returned", "ends"), [(0, "12", 0), (0.05, "2", 3), (0.17, "2", 3)])
+def test_withdrawing_digits_ends_the_press_under_way(rig, seconds, returned, ends):
+    call = rig.call("pcmu", dtmf_send=(120, 8000))
+    rig.run(0.1)
+    call.stream.send_dtmf("12")
+    rig.run(seconds)
+    assert call.stream.withdraw_dtmf() == returned
+    rig.run(1)
+    events = [packet.payload for packet in call.peer.rtp if packet.payload_type == 120]
+    assert events.count(event(1, 800, True)) == ends and all(payload[0] == 1 for payload in events)
+
+
 def test_digits_cross_a_bad_network(rig):
     ours, theirs = rig.pair()
     rig.network.loss, rig.network.jitter = 0.2, 0.05

@@ -51,8 +51,12 @@ class DtmfSender:
             raise MediaError("too_many_digits", f"At most {MOST_QUEUED_DIGITS} digits can wait to be sent.")
         self._queue.extend(digits.upper())
 
-    def unstarted(self) -> str:
-        return "".join(self._queue)[1 if self._tick else 0 :]
+    def withdraw(self) -> str:
+        """Take back the digits that have not begun. One that has goes straight to its end packets."""
+        digits, begun = "".join(self._queue), 1 if self._tick else 0
+        self._queue = deque(digits[:begun])
+        self._tick = max(self._tick, TONE_TICKS - 1)
+        return digits[begun:]
 
     def next_packet(self, clock_rate: int) -> EventPacket | None:
         """None during a gap or a pause, when audio is sent instead."""

@@ -69,7 +69,13 @@ class Sender:
 
     def withdraw_digits(self) -> str:
         events, self._events = self._events, None
-        return events.unstarted() if events else ""
+        if events is None:
+            return ""
+        digits = events.withdraw()
+        # RFC 4733 section 2.5.1.4: a press that has begun still gets its end packets.
+        while not events.idle and self._sends_event(events):
+            pass
+        return digits
 
     def skip(self, ticks: int) -> None:
         self.timestamp += ticks * self._units_per_tick
