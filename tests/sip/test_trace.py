@@ -1,7 +1,7 @@
 import pytest
 
 from tests.sip.rig import FIRST, HERE
-from twisted_sipua.sip.trace import Packet, mask
+from twisted_sipua.sip.trace import Packet, has_masked_keys, mask, with_decodable_masks
 
 
 @pytest.mark.parametrize(
@@ -21,6 +21,18 @@ from twisted_sipua.sip.trace import Packet, mask
 def test_a_secret_becomes_as_many_stars_and_nothing_else_changes(line):
     data = f"INVITE sip:a.test:5060 SIP/2.0\r\n{line}\r\nTo: <sip:b@[::1]:5060>\r\n\r\n".encode()
     assert mask(data) == data.replace(b"SECRET", b"******")
+
+
+def test_a_decodable_mask_is_a_key_of_zeros_of_the_same_length():
+    line = b"a=crypto:1 AES_CM_128_HMAC_SHA1_80 inline:%s|2^20\r\na=x:****\r\n"
+    assert with_decodable_masks(mask(line % (b"Zm9v" * 10))) == line % (b"A" * 40)
+
+
+@pytest.mark.parametrize("start", [b"a=crypto:1 X inline:", b"k=base64:", b"a=ice-pwd:", b"a=key-mgmt:"])
+def test_a_masked_body_is_noticed(start):
+    body = b"v=0\r\n" + start + b"AAAA" + b"Zm9v" * 9 + b"\r\n"
+    forms = [body, mask(body), with_decodable_masks(mask(body))]
+    assert [has_masked_keys(form) for form in forms] == [False, True, True]
 
 
 def test_text_is_safe_for_a_terminal():

@@ -7,7 +7,7 @@ do: Wireshark takes clear text on port 5061 for broken TLS, and many other ports
 import ipaddress
 import struct
 
-from ..sip.trace import Packet
+from ..sip.trace import Packet, with_decodable_masks
 
 _WIRESHARK_UPPER_PDU = 252
 _SNAP_LENGTH = 262144
@@ -30,5 +30,6 @@ def record(packet: Packet, time: float) -> bytes:
         tags.append((_SOURCE_ADDRESS[address.version] + is_destination, address.packed))
         tags.append((_SOURCE_PORT + is_destination, struct.pack("!I", port)))
     tags.append((_END, b""))
-    data = b"".join(struct.pack("!HH", tag, len(value)) + value for tag, value in tags) + packet.data
+    data = b"".join(struct.pack("!HH", tag, len(value)) + value for tag, value in tags)
+    data += with_decodable_masks(packet.data)
     return struct.pack("<IIII", *divmod(round(time * 10**6), 10**6), len(data), len(data)) + data

@@ -18,6 +18,8 @@ _SECRETS = (
     re.compile(rb"(?i)(\bsips?:[^\s:@<>;,\[]{1,256}+:)([^\s@<>;]{1,256}+)(?=@)"),
 )
 _NOT_LINE_END = re.compile(rb"[^\r\n]")
+_STARRED_KEY = re.compile(rb"(?i)(\binline:)(\*+)")
+_MASK_IN_BODY = re.compile(rb"(?m)(?i:\binline:|^k=\w+:|^a=ice-pwd:|^a=key-mgmt:)(?:\*{4}|A{16})")
 
 
 class Packet(NamedTuple):
@@ -40,6 +42,16 @@ def mask(data: bytes) -> bytes:
     for secret in _SECRETS:
         data = secret.sub(_stars, data)
     return data
+
+
+def with_decodable_masks(masked: bytes) -> bytes:
+    """Wireshark calls a packet malformed if its SRTP key is not base64, so the key becomes all zeros."""
+    return _STARRED_KEY.sub(lambda key: key[1] + b"A" * len(key[2]), masked)
+
+
+def has_masked_keys(body: bytes) -> bool:
+    """With either kind of mask."""
+    return _MASK_IN_BODY.search(body) is not None
 
 
 def _stars(match: re.Match[bytes]) -> bytes:
