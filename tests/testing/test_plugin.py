@@ -78,6 +78,89 @@ def test_after():
     assert "BYE sip:" in callee.wait()
 
 
+AWAITING = """
+import pytest, pytest_twisted
+from twisted.internet.defer import CancelledError, Deferred, FirstError, gatherResults
+from twisted.internet.task import deferLater
+
+def pause():
+    from twisted.internet import reactor
+    return deferLater(reactor, 0.1)
+
+@pytest_twisted.async_fixture()
+async def call(sip_phone):
+    call = (await sip_phone()).dial((await sip_phone()).uri)
+    await call.expect_ringing()
+    return call
+
+@pytest_twisted.inlineCallbacks
+def test_ok_yielded(call):
+    yield call.expect_ringing()
+
+@pytest.fixture
+def forgetful(call):
+    call.expect_hangup()
+
+def test_forgetful_fixture(forgetful):
+    pass
+
+@pytest_twisted.async_yield_fixture()
+async def patient(call):
+    ringing = call.expect_ringing()
+    yield
+    await ringing
+
+def test_ok_awaited_at_teardown(patient):
+    pass
+
+def test_skipped(call):
+    call.expect_answer()
+    pytest.skip()
+
+async def background(call):
+    await call.expect_answer(timeout=0)
+"""
+NEVER = r"\(\) was never awaited"
+BODIES = {
+    "pending": ("call.expect_answer()", "expect_answer" + NEVER),
+    "met": ("call.expect_ringing(); await pause()", "expect_ringing" + NEVER),
+    "audio": ("call.expect_tone(440)", "expect_tone" + NEVER),
+    "failed": ("call.expect_answer(timeout=0); await pause()", "failed, .*: Expected an answer within 0 s"),
+    "action": ("call.play('nope.wav'); await call.expect_ringing(); await pause()", "play.* failed, .*nope"),
+    "callback": ("call.expect_answer(timeout=0).addCallback(print); await pause()", "failed, and was never"),
+    "gathered": ("gatherResults([call.expect_answer()])", "expect_answer.* was still waiting"),
+    "gathered_failed": ("gatherResults([call.expect_answer(timeout=0)]); await pause()", "failed in a task"),
+    "task": ("Deferred.fromCoroutine(background(call)); await pause()", "failed in a task"),
+    "ok_later": ("ringing = call.expect_ringing(); await pause(); await ringing", None),
+    "ok_gathered": ("await gatherResults([call.expect_ringing(), call.expect_ringing()])", None),
+    "ok_chained": ("await pause().addCallback(lambda _: call.expect_ringing())", None),
+    "ok_caught": ("with pytest.raises(AssertionError): await background(call)", None),
+    "ok_caught_gathered": (
+        "with pytest.raises(FirstError): await gatherResults([call.expect_answer(timeout=0)])",
+        None,
+    ),
+    "ok_cancelled": ("call.expect_tone(440).cancel()", None),
+    "ok_action": ("call.hangup()", None),
+}
+
+
+def test_a_wait_whose_outcome_nobody_saw_fails_the_test(tmp_path):
+    tests = AWAITING + "".join(
+        f"\n@pytest_twisted.ensureDeferred\nasync def test_{name}(call):\n    {body}\n"
+        for name, (body, _) in BODIES.items()
+    )
+    out = run_pytest(tmp_path, tests)
+    complaints = {name: complaint for name, (_, complaint) in BODIES.items() if complaint}
+    assert set(re.findall(r"(?m)^FAILED \S+::test_(\w+)", out)) == set(complaints), out
+    assert "9 failed, 10 passed, 1 skipped, 1 error" in out, out
+    for name, complaint in complaints.items():
+        assert re.search(rf"_ test_{name} _+\ntest_it.py:\d+: .*{complaint}", out), out
+    assert out.count("SIP ladder of sip:phone1@") == len(complaints)
+    assert re.search(r"teardown of test_forgetful_fixture _+\ntest_it.py:\d+: expect_hangup" + NEVER, out)
+    line = tests.split("\n").index("    call.expect_tone(440)") + 1
+    assert f"test_it.py:{line}: expect_tone() was never awaited" in out
+
+
 def test_the_ivr_example_and_the_manuals(tmp_path):
     (tmp_path / "test_manual.py").write_text("\n".join(docs.blocks("testing.md", "python")))
     out = run_pytest(tmp_path, (docs.ROOT / "examples/test_ivr.py").read_text(), "-o", "sip_timeout=30")

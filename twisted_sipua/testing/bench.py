@@ -22,6 +22,8 @@ class Bench:
         self._sandbox: Sandbox | None = None
         self._phones: list[Phone] = []
         self._ladders: list[tuple[str, Ladder]] = []
+        self._waits_of_fixtures = 0
+        self.was_cut_short = False
 
     def open_sandbox(self) -> Sandbox:
         self._sandbox = Sandbox(self._reactor)
@@ -54,9 +56,21 @@ class Bench:
         self._ladders.append((aor, ladder))
         made = SipPhone(phone, phone.add_account(aor, **account), self._patience)
         if not account.get("register", True):
-            return self._patience.until(f"{aor} to start", lambda: made, timeout)
+            return self._patience.until(f"{aor} to start", lambda: made, timeout, is_action=True)
         registered = self._patience.outcome(f"{aor} to register", made.account.registered(), timeout)
         return registered.addCallback(lambda _: made)
+
+    def begin_test(self) -> None:
+        """What a fixture has begun to expect, it may await as late as its teardown."""
+        self._waits_of_fixtures = len(self._patience.oversight.waits)
+
+    def neglected_by_the_test(self) -> list[str]:
+        return self._patience.oversight.take_complaints(self._waits_of_fixtures)
+
+    def neglected_by_fixtures(self) -> list[str]:
+        """Nothing after a failure or a skip, which leaves waits behind through no fault of theirs."""
+        complaints = self._patience.oversight.take_complaints()
+        return [] if self.was_cut_short else complaints
 
     def ladders(self) -> list[tuple[str, str]]:
         return [(f"SIP ladder of {aor}", "\n".join(ladder.lines())) for aor, ladder in self._ladders]

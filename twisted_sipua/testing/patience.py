@@ -1,6 +1,6 @@
 """Waits that always end, and that fail a test with what was expected and what was found."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 from twisted.internet.defer import Deferred
@@ -8,6 +8,7 @@ from twisted.python.failure import Failure
 
 from ..phone.errors import PhoneError
 from ..sip.timers import Reactor, Timer
+from .oversight import Oversight, Wait
 
 T = TypeVar("T")
 
@@ -18,22 +19,13 @@ class Hopeless(Exception):
     """Raised by a condition that can no longer come true. The message says what happened instead."""
 
 
-class _Wait(Deferred[T]):
-    def __await__(self) -> Generator[Any, None, T]:
-        """Pytest then shows the test's own line, and none of Twisted's."""
-        __tracebackhide__ = True
-        try:
-            return (yield from super().__await__())
-        except AssertionError as error:
-            raise AssertionError(*error.args) from None
-
-
 class Patience:
     """Conditions are polled, so a test never resumes inside the phone's own event or audio handling."""
 
     def __init__(self, reactor: Reactor, timeout: float) -> None:
         self._reactor, self._timeout = reactor, timeout
         self._timers: set[Timer] = set()
+        self.oversight = Oversight()
 
     def until(
         self,
@@ -41,11 +33,20 @@ class Patience:
         condition: Callable[[], T | None],
         timeout: float | None,
         found: Callable[[], str] | None = None,
+        *,
+        is_action: bool = False,
+        cleanup: Callable[[], None] = lambda: None,
     ) -> Deferred[T]:
         """The first true result of `condition`, or an AssertionError."""
         seconds = self._timeout if timeout is None else timeout
         deadline, timer = self._reactor.seconds() + seconds, Timer(self._reactor)
-        result: Deferred[T] = _Wait(lambda _: timer.stop())
+
+        def give_up(_: object) -> None:
+            timer.stop()
+            cleanup()
+
+        result: Wait[T] = Wait(give_up, is_action=is_action)
+        self.oversight.waits.append(result)
 
         def look() -> None:
             outcome: Any
@@ -57,11 +58,13 @@ class Patience:
                 outcome = Failure()  # type: ignore[no-untyped-call]
             if not outcome and self._reactor.seconds() >= deadline:
                 detail = f"; {found()}" if found else ""
-                result.errback(AssertionError(f"Expected {expected} within {seconds:g} s{detail}"))
-            elif not outcome:
-                timer.start(_LOOK_EVERY, look)
+                late = AssertionError(f"Expected {expected} within {seconds:g} s{detail}")
+                outcome = Failure(late)  # type: ignore[no-untyped-call]
+            if outcome:
+                cleanup()
+                result.finish(outcome)
             else:
-                result.errback(outcome) if isinstance(outcome, Failure) else result.callback(outcome)
+                timer.start(_LOOK_EVERY, look)
 
         self._timers.add(timer)
         timer.start(0, look)
@@ -77,9 +80,9 @@ class Patience:
                 raise Hopeless(results[0].value)
             return results
 
-        return self.until(expected, finished, timeout).addCallback(lambda _: results[0])
+        return self.until(expected, finished, timeout, is_action=True).addCallback(lambda _: results[0])
 
     def close(self) -> None:
-        """Waits that the test never awaited stay silent."""
+        self.oversight.close()
         for timer in self._timers:
             timer.stop()

@@ -40,7 +40,14 @@ def _sip_bench(request: pytest.FixtureRequest) -> Iterator[Bench]:
     bench = _benches[request.node] = Bench(reactor, timeout)
     yield bench
     del _benches[request.node]
+    complaints = bench.neglected_by_fixtures()
     pytest_twisted.blockon(bench.close())
+    _fail_for(complaints)
+
+
+def _fail_for(complaints: list[str]) -> None:
+    if complaints:
+        pytest.fail("\n".join(complaints), pytrace=False)
 
 
 def _timeout(text: str) -> float:
@@ -67,9 +74,22 @@ def sip_domain(sip_sandbox: Sandbox) -> Domain:
     return sip_sandbox.add_domain("example.test")
 
 
+# Last, so that it runs only after a test that has raised nothing.
+@pytest.hookimpl(trylast=True)
+def pytest_runtest_call(item: pytest.Item) -> None:
+    if item in _benches:
+        _fail_for(_benches[item].neglected_by_the_test())
+
+
 # The older kind of wrapper, since an unrelated run may have an older pytest.
 @pytest.hookimpl(hookwrapper=True)
 def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, None]:
     outcome = yield
-    if item in _benches and outcome.excinfo is None and (report := outcome.get_result()).failed:
-        report.sections += _benches[item].ladders()
+    if item not in _benches or outcome.excinfo is not None:
+        return
+    bench, report = _benches[item], outcome.get_result()
+    if report.when == "setup":
+        bench.begin_test()
+    bench.was_cut_short |= not report.passed
+    if report.failed:
+        report.sections += bench.ladders()

@@ -158,16 +158,8 @@ class SipCall:
         self, expected: str, ear: Ear, is_met: Callable[[], bool], timeout: Timeout
     ) -> Deferred[CallInfo]:
         """From now on, so that audio from before a hold or a transfer proves nothing."""
-        heard = self._expect(expected, is_met, timeout, lambda: f"heard {ear}")
-        if self.info().end is not None:
-            return heard
-        stop = self.call.stream(RATE, ear.hear)
-
-        def stop_listening(outcome: CallInfo) -> CallInfo:
-            stop()
-            return outcome
-
-        return heard.addBoth(stop_listening)
+        stop = self.call.stream(RATE, ear.hear) if self.info().end is None else lambda: None
+        return self._expect(expected, is_met, timeout, lambda: f"heard {ear}", cleanup=stop)
 
     def _expect(
         self,
@@ -175,6 +167,7 @@ class SipCall:
         is_met: Callable[[], bool],
         timeout: Timeout,
         found: Callable[[], str] | None = None,
+        cleanup: Callable[[], None] = lambda: None,
     ) -> Deferred[CallInfo]:
         def condition() -> CallInfo | None:
             info = self.info()
@@ -186,5 +179,9 @@ class SipCall:
             return None
 
         return self._patience.until(
-            expected, condition, timeout, found or (lambda: f"the call is {self.info().state}")
+            expected,
+            condition,
+            timeout,
+            found or (lambda: f"the call is {self.info().state}"),
+            cleanup=cleanup,
         )
