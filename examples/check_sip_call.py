@@ -18,11 +18,12 @@ def check(arguments):
         run = subprocess.run([*COMMAND.split(), *arguments], capture_output=True, text=True)
     except OSError as error:
         return UNKNOWN, f"cannot run sipua: {error.strerror}"
+    try:
+        report = json.loads(run.stdout)
+    except ValueError:
+        return UNKNOWN, run.stderr.partition("\n")[0] or f"sipua gave no report (exit code {run.returncode})"
     if run.returncode not in (0, 1, 3, 4, 5):  # the fault is with this check, not with the service
-        return UNKNOWN, json.loads(run.stdout)["error"]["message"] if run.stdout else run.stderr.split("\n")[
-            0
-        ]
-    report = json.loads(run.stdout)
+        return UNKNOWN, report["error"]["message"]
     unmet = [each["name"] for each in report["expectations"] if not each["met"]]
     state = OK if report["ok"] else WARNING if (run.returncode, unmet) == (1, ["mos"]) else CRITICAL
     # A bar starts the performance data, and the far end wrote part of the message.
@@ -33,6 +34,9 @@ def check(arguments):
 
 
 if __name__ == "__main__":
+    if {"-h", "--help"} & set(sys.argv):
+        print(f"{__doc__}\n    {COMMAND}\n\nSee 'sipua call --help'.")
+        sys.exit(UNKNOWN)  # as Nagios plugins do, so that a check that tested nothing is never OK
     state, text = check(sys.argv[1:])
     print(f"SIP {['OK', 'WARNING', 'CRITICAL', 'UNKNOWN'][state]}: {text}")
     sys.exit(state)

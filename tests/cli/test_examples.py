@@ -24,6 +24,13 @@ def test_the_monitoring_check(sipua, make_sipp):
     assert check(echo.uri(), "--config", "missing.toml", code=3).startswith("SIP UNKNOWN: cannot read")
 
 
+def test_the_monitoring_check_explains_itself(sipua):
+    script = ROOT / "examples/check_sip_call.py"
+    for flag in ("--help", "-h"):
+        assert sipua(script, flag, program=sys.executable, code=3).out.startswith("A Nagios or Icinga check")
+    assert re.fullmatch(r"SIP UNKNOWN: .*ADDRESS\n", sipua(script, program=sys.executable, code=3).out)
+
+
 @ensureDeferred
 async def test_the_voice_bot_repeats_and_can_be_interrupted(sipua, sip_phone):
     address = f"127.0.0.1:{free_port()}"
