@@ -61,6 +61,15 @@ def test_the_step_that_fails_is_named(sipua, lab, make_dnsmasq, fault, code, ste
     assert "hunter2" not in run.out + run.err
 
 
+@pytest.mark.parametrize(("transport", "hint"), [("tcp", "plain TCP"), ("tls", "for TLS")])
+def test_udp_is_not_blamed_for_a_silent_connection(sipua, transport, hint):
+    with socket.create_server(("127.0.0.1", 0)) as deaf:
+        proxy = f"sip:127.0.0.1:{deaf.getsockname()[1]};transport={transport}"
+        flags = [*sipua.config({}), "--proxy", proxy, "--timeout", 0.5, "--json"]
+        fix = sipua("check", f"sip:a@{ATLANTA}", *flags, code=5).json["fix"]
+    assert hint in fix and "UDP" not in fix
+
+
 def test_call_does_not_dial_when_registration_fails(sipua, lab):
     config = sipua.config(lab.config(lab.account("a", password="wrong")))
     run = sipua("call", "bob", *config, "--ladder", code=3)

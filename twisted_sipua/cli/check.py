@@ -31,7 +31,6 @@ _TITLES = {
 _FIXES = {
     "dns": "Check the spelling. If your provider names a server or an outbound proxy, give it as --proxy.",
     "connect": "Check the port and the transport (;transport=udp, tcp or tls), and any firewall on the way.",
-    "timeout": "Check the address, the port and any firewall. Some networks drop UDP: try ;transport=tcp.",
     "tls": "Use the name that the certificate has, and the TLS port (often 5061). Give a private root as "
     "--ca-file.",
     "auth": f"Check ${PASSWORD_VARIABLE} or the file's password. If the login name is not the account's "
@@ -40,11 +39,17 @@ _FIXES = {
     "service_route": "If the registrar signs under a private root, give that as --ca-file. If not, something "
     "on the way has changed its answer: use TLS.",
 }
+_FIXES_FOR_SILENCE = {
+    "udp": "Check the address, the port and any firewall. Some networks drop UDP: try ;transport=tcp.",
+    "tcp": "Check the address, any firewall, and that the port is for SIP over plain TCP (often 5060).",
+    "tls": "Check the address, any firewall, and that the port is for TLS (often 5061, and not 5060).",
+}
 
 
 class _Walk:
     def __init__(self, context: Context) -> None:
         self._context = context
+        self.fixes = dict(_FIXES)
         self.steps = {name: {"name": name, "status": "not_reached", "detail": None} for name in _TITLES}
         context.report = {"steps": list(self.steps.values()), "fix": None, "account": None, "ladder": None}
 
@@ -55,7 +60,7 @@ class _Walk:
 
     def failure(self, name: str, error: AccountError) -> Failed:
         self.note(name, "failed", error.message)
-        fix = self._context.report["fix"] = _FIXES.get(error.step, _FIXES["register"])
+        fix = self._context.report["fix"] = self.fixes.get(error.step, _FIXES["register"])
         self._context.say(f"{'Likely fix':<23}{fix}")
         failure = registration_failure(error, f"the step that failed is {_TITLES[name]}: {error.message}")
         return Failed(failure.code, name, str(failure))
@@ -79,6 +84,8 @@ async def _look_up(context: Context, walk: _Walk, config: Config) -> None:
     server = Uri.parse((account.proxy or account.registrar or account.aor).strip())
     if account.aor.strip().lower().startswith("sips:"):
         server = over_tls(server)
+    if account.proxy:
+        walk.fixes["dns"] = "Check the spelling of the proxy's name."
     with closing(Locator(context.reactor, config.sip.nameservers)) as locator:
         try:
             hops = await context.wait(locator.locate(server), seconds, f"no answer from DNS in {seconds:g} s")
@@ -86,6 +93,7 @@ async def _look_up(context: Context, walk: _Walk, config: Config) -> None:
             if isinstance(error, Failed) and error.code != Exit.TIMEOUT:
                 raise
             raise walk.failure("dns", AccountError(503, str(error), None, "dns")) from None
+    walk.fixes["timeout"] = _FIXES_FOR_SILENCE[hops[0].transport]
     if ip_literal(server.host):
         walk.note("dns", "skipped", f"not needed for {hops[0]}")
     else:
