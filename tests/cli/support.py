@@ -11,6 +11,13 @@ from tests.support.processes import DEAD_NAMESERVER, free_port
 
 LOOPBACK = ("--listen", "udp:127.0.0.1:0")
 PATIENCE = 60
+NO_EXTRA = "raise ImportError('No module named sounddevice')"
+NO_CARD = """
+import types
+class PortAudioError(Exception): ...
+default = types.SimpleNamespace(device=(-1, -1), hostapi=0)
+query_devices = query_hostapis = lambda *_: []
+"""
 
 
 class Running:
@@ -101,3 +108,10 @@ def brisk_uas():
 def direct(user="bob", **keys):
     """A daemon's config with one account that does not register."""
     return {"account": [{"aor": f"sip:{user}@127.0.0.1", "register": False, **keys}]}
+
+
+def fake_sounddevice(folder, text):
+    """The variables with which a process imports this text as `sounddevice`."""
+    (folder / "fakes").mkdir()
+    (folder / "fakes/sounddevice.py").write_text(text)
+    return {"PYTHONPATH": str(folder / "fakes")}

@@ -7,7 +7,7 @@ import uuid
 
 import pytest
 
-from tests.cli.support import LOOPBACK, brisk_uas, direct, tshark
+from tests.cli.support import LOOPBACK, NO_CARD, NO_EXTRA, brisk_uas, direct, fake_sounddevice, tshark
 from tests.support.lab import ATLANTA, BILOXI, PASSWORD, TEMPLATE
 from tests.support.processes import free_port
 from tests.support.sipp import Sipp
@@ -65,6 +65,15 @@ def test_ladder_and_capture_of_a_call_to_sipp(sipua, make_sipp, tmp_path, transp
         (method, str(callee.port)) for method in ("INVITE", "ACK", "BYE")
     ]
     assert ":5060" not in callee.messages()
+
+
+def test_a_capture_with_srtp_decodes_and_has_no_key(sipua, make_daemon, tmp_path):
+    bob = make_daemon(direct(auto_answer=True, srtp="required"))
+    sipua("call", bob.uri("bob"), *LOOPBACK, "--srtp", "required", "--duration", 0, "--pcap", "a.pcap")
+    rows = tshark(tmp_path / "a.pcap", "sdp.media.proto", "_ws.malformed")
+    assert {tuple(row) for row in rows} == {("RTP/SAVP", ""), ("", "")}
+    keys = re.findall(rb"inline:([^|\s]+)", (tmp_path / "a.pcap").read_bytes())
+    assert len(keys) >= 2 and set(b"".join(keys)) == set(b"A")
 
 
 def test_a_capture_over_ipv6(sipua, make_daemon, tmp_path):
@@ -185,6 +194,9 @@ def test_nobody_calls(sipua):
         ("--record kept", "'kept' exists"),
         ("--record no/r.wav", "No such file"),
         ("--play kept --pcap new.pcap", "kept"),
+        ("--play nope.wav", "sipua: --play: there is no file"),
+        ("--ca-file nope.pem", "sipua: --ca-file: cannot read"),
+        ("--ca-file kept", "sipua: --ca-file: "),
     ],
 )
 def test_a_bad_file_stops_the_call_before_it_rings(sipua, tmp_path, flags, hint):
@@ -198,6 +210,23 @@ def test_a_bad_file_stops_the_call_before_it_rings(sipua, tmp_path, flags, hint)
     assert hint in run.err
     assert (tmp_path / "kept").read_text() == "precious"
     assert not (tmp_path / "new.pcap").exists()
+
+
+@pytest.mark.parametrize("table", ["sip", "identity"])
+def test_a_bad_file_in_the_config_is_named_by_its_key(sipua, table):
+    run = sipua("answer", *sipua.config({table: {"ca_file": "nope.pem"}}), code=6)
+    assert run.err.startswith(f"sipua: phone.toml: {table}.ca_file: ") and "nope.pem" in run.err
+
+
+@pytest.mark.parametrize(
+    ("module", "hint"), [(NO_EXTRA, "twisted-sipua[device]"), (NO_CARD, "no microphone was found")]
+)
+def test_no_sound_card_stops_the_call_before_it_rings(sipua, make_daemon, tmp_path, module, hint):
+    without_sound = fake_sounddevice(tmp_path, module)
+    bob = make_daemon(direct(auto_answer=True), env=without_sound)
+    for phone in (LOOPBACK, ["--control", bob.socket_path]):
+        assert hint in sipua("call", bob.uri("bob"), *phone, "--play", "device", code=6, **without_sound).err
+    assert bob.events("call.incoming") == []
 
 
 def test_a_callers_text_stays_text(sipua):

@@ -4,10 +4,14 @@ import json
 import signal
 from pathlib import Path
 
+import pytest
+
 from tests.cli.support import direct
+from tests.support.docs import ROOT
 from tests.support.lab import ATLANTA, PASSWORD
 from tests.support.processes import free_port
 from tests.support.tones import tone_seconds, write_tone
+from twisted_sipua.config import load_config
 
 
 def test_ctl_and_events_follow_a_call(sipua, make_daemon, make_baresip):
@@ -41,6 +45,8 @@ def test_ctl_failures(sipua, make_daemon):
     assert "did you mean status?" in sipua("ctl", *control, "stats", code=2).err
     assert "boolean" in sipua("ctl", *control, "call.mute", "muted=yes", code=2).err
     assert sipua("ctl", *control, "call.hold", "--json", code=3).json["error"]["reason"] == "no_such_call"
+    twice = 'headers={"X-A": "1", "X-A": "2"}'
+    assert "'X-A' is given twice" in sipua("ctl", *control, "call.dial", "to=bob", twice, code=2).err
     assert "call.incoming" in sipua("events", *control, "ring", code=2).err
     sipua("events", *control, "--count", 1, "--timeout", 0.1, code=4)
 
@@ -52,6 +58,9 @@ def test_ctl_over_tcp_with_a_token_and_a_password(sipua, make_daemon, lab):
     phone.config["control"] |= {"listen": [f"unix:{phone.socket_path}", endpoint], "token_file": "token"}
     phone.start()
     assert "--token-file" in sipua("ctl", "--control", endpoint, "status", code=7).err
+    (sipua.folder / "wrong").write_text("hunter2")
+    refused = sipua("ctl", "--control", endpoint, "--token-file", "wrong", "status", code=7).err
+    assert "refused the token in 'wrong'" in refused and "hunter2" not in refused
     access = ["--control", endpoint, "--token-file", phone.folder / "token"]
     account = [f"aor=sip:added@{ATLANTA}", f"proxy={lab.proxy(ATLANTA)}", "expires=120"]
     sipua("ctl", *access, "account.add", *account, SIPUA_PASSWORD=PASSWORD)
@@ -73,6 +82,67 @@ def test_call_and_answer_through_the_sandbox_at_the_default_socket(sipua, tmp_pa
     out = sipua("answer", "--expect-trust", "verified", "--timeout", 30).out
     assert "Using the running phone" in out and "[verified] sip:alice@atlanta.test 'Alice'" in out
     assert sipua("ctl", "status", "--json").json["result"]["calls"] == []
+
+
+def test_a_bad_source_is_found_before_a_call_is_placed_or_taken(sipua, make_daemon, tmp_path):
+    alice, bob = make_daemon(direct("alice")), make_daemon(direct())
+    (tmp_path / "text.wav").write_text("not audio")
+    waiting = bob.request("call.dial", to=alice.uri("alice"))
+    alice.wait_event("call.incoming")
+    for command, source, code, hint in [
+        (["call", bob.uri("bob")], "nope.wav", 6, "there is no file"),
+        (["call", bob.uri("bob")], "FILE:text.wav", 6, str(tmp_path / "text.wav")),
+        (["call", bob.uri("bob")], "tone:abc", 2, "give a frequency"),
+        (["answer"], "nope.wav", 6, "there is no file"),
+    ]:
+        err = sipua(*command, "--control", alice.socket_path, "--play", source, code=code).err
+        assert err.startswith("sipua: --play: ") and hint in err
+    assert bob.events("call.incoming") == []
+    assert [(call["id"], call["state"]) for call in bob.request("status")["calls"]] == [
+        (waiting["id"], "ringing")
+    ]
+
+
+def test_a_file_that_only_the_phone_can_judge_leaves_the_caller_ringing(sipua, make_daemon):
+    alice, bob = make_daemon(direct("alice")), make_daemon(direct())
+    endpoint = f"tcp:{free_port()}:interface=127.0.0.1"
+    alice.stop()
+    alice.config["control"] |= {"listen": [f"unix:{alice.socket_path}", endpoint], "token_file": "token"}
+    alice.start()
+    bob.request("call.dial", to=alice.uri("alice"))
+    access = ["--control", endpoint, "--config", alice.folder / "phone.toml"]
+    assert "control.files" in sipua("answer", *access, "--play", "nope.wav", code=6).err
+    assert [call["state"] for call in alice.request("status")["calls"]] == ["ringing"]
+
+
+def test_the_example_config_keeps_the_default_socket(monkeypatch):
+    monkeypatch.setenv("SIPUA_PASSWORD", "secret")
+    assert load_config(ROOT / "examples/phone.toml").control.listen is None
+
+
+@pytest.mark.parametrize("kind", ["default", "unix", "tcp", "tcp with a token file"])
+def test_the_config_file_says_where_the_phone_is(sipua, tmp_path, kind):
+    tcp = [f"tcp:{free_port()}:interface=127.0.0.1"]
+    control = {
+        "default": {},
+        "unix": {"listen": [*tcp, "unix:phone.sock:mode=660"]},
+        "tcp": {"listen": tcp},
+        "tcp with a token file": {"listen": tcp, "token_file": "token"},
+    }[kind]
+    (tmp_path / "etc").mkdir()
+    config = sipua.config(direct(password_env="ONLY_THE_PHONES") | {"control": control}, "etc/phone.toml")
+    sipua.start("-n", "--pidfile=", "sipua", *config, program="twistd", ONLY_THE_PHONES="x").wait_for("Ready")
+
+    status = sipua("ctl", *config, "status", "--json").json["result"]
+    assert [account["aor"] for account in status["accounts"]] == ["sip:bob@127.0.0.1"]
+    assert "sip:bob@127.0.0.1" in sipua("events", *config, "--since", 0, "--count", 1).out
+    assert "Using the running phone" in sipua("answer", "--daemon", *config, "--timeout", 0.1, code=4).out
+
+
+def test_a_config_file_that_does_not_say_where_the_phone_is(sipua):
+    config = sipua.config({"control": {"listen": ["tcp:0:interface=127.0.0.1"]}})
+    assert "no fixed TCP port; give --control" in sipua("ctl", *config, "status", code=6).err
+    assert "cannot read 'nope.toml'" in sipua("events", "--config", "nope.toml", code=6).err
 
 
 def test_ctrl_c_ends_the_running_phones_call_and_nothing_else(sipua, make_daemon, make_baresip):

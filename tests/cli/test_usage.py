@@ -29,6 +29,11 @@ print("slow:", *{"twisted", "numpy", "msgspec", "cryptography"} & set(sys.module
     assert re.findall(r"(?m)^(?:exit \d|slow:.*)$", out) == ["exit 0", "exit 0", "exit 2", "slow:"]
 
 
+def test_headers_of_different_names_are_all_kept():
+    options = parse(["call", "x", "--header", "X-A: 1, 2", "--header", "X-B: 3"])
+    assert options.header == [("X-A", "1, 2"), ("X-B", "3")]
+
+
 def test_version(sipua):
     assert re.fullmatch(r"sipua \d+\.\d+\S*\n", sipua("--version").out)
 
@@ -49,6 +54,9 @@ def test_version(sipua):
         ("call x --expect-dtmf 1,2", "0-9"),
         ("call x --min-mos 45", "1 to 5"),
         ("call x --header nocolon", "X-Name"),
+        ("call x --header X-Dup:1 --header X-Dup:2", "'X-Dup' is given twice: join its values with a comma"),
+        ("call x --header X-Dup:1 --header X-B:1 --header x-dup:hunter2", "'x-dup' is given twice"),
+        ("call x --header Subject:1 --header s:2", "'s' is given twice"),
         ("answer --expect-trust trusted", "verified,asserted,suspect"),
         ("verify f --at 01/02/2026", "2026-03-01"),
     ],
@@ -68,7 +76,10 @@ def test_mistakes_are_named(capsys, line, hint):
         (f"call {NOWHERE} --account sip:alice:hunter2@127.0.0.1", "must not hold a password"),
         (f"call {NOWHERE} --header Via:x --listen udp:127.0.0.1:0", "Via"),
         (f"call {NOWHERE} --daemon --ladder", "--ladder does not go with a running phone"),
-        ("call 1001 --ladder", "has no domain"),
+        ("call 1001 --ladder", "with --ladder the command uses a phone of its own, where '1001' has no"),
+        ("call 1001 --ladder --srtp off", "leave out --ladder and --srtp to use the running phone"),
+        ("check alice@atlanta.test", "sipua: the account: "),
+        ("check --account alice@atlanta.test", "sipua: --account: "),
         ("check", "name the account"),
         ("ctl account.add --json aor=sip:a@127.0.0.1 password=hunter2", "SIPUA_PASSWORD"),
     ],

@@ -39,6 +39,22 @@ class _Version(argparse.Action):
         parser.exit()
 
 
+class _AddHeader(argparse.Action):
+    """A call takes one value for each name, so a second would replace the first."""
+
+    def __call__(
+        self, parser: ArgumentParser, namespace: Namespace, values: Any, option_string: str | None = None
+    ) -> None:
+        from ..wire.headers import header_key
+
+        headers, name = namespace.header or [], values[0]
+        if any(header_key(earlier) == header_key(name) for earlier, _ in headers):
+            parser.error(
+                f"--header {name!r} is given twice: join its values with a comma, as in 'X-Name: 1, 2'"
+            )
+        namespace.header = [*headers, values]
+
+
 def parse(words: Sequence[str]) -> Namespace:
     parser = build_parser()
     if any(_SECRET_FLAG.fullmatch(word) for word in words):
@@ -127,7 +143,7 @@ def build_parser() -> ArgumentParser:
     )
     ctl.add_argument("words", metavar="METHOD KEY=VALUE", nargs="*", help="a method and its parameters")
     _timeout(ctl, "how long to wait for the answer (default: 40)", 40)
-    _running_phone(ctl)
+    _running_phone_or_its_config(ctl)
     _events(
         command(
             "events",
@@ -149,7 +165,7 @@ def _timeout(parser: ArgumentParser, text: str, default: float | None = None) ->
 def _call(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("to", metavar="ADDRESS", help="a SIP URI, or a name or number in the account's domain")
-    add("--header", metavar="'NAME: VALUE'", type=values.header, action="append", help="add to the INVITE")
+    add("--header", metavar="'NAME: VALUE'", type=values.header, action=_AddHeader, help="add to the INVITE")
     add("--anonymous", action="store_true", help="withhold our identity")
     expect = _conversation(parser, "how long to wait for the answer, and then for expectations (default: 30)")
     status = values.whole_number(300, 699, "a SIP status from 300 to 699")
@@ -175,7 +191,9 @@ def _conversation(parser: ArgumentParser, timeout_help: str) -> Any:
     own("--no-register", action="store_true", help="use the account without registering")
     own("--codec", action="append", choices=("opus", "g722", "pcmu", "pcma"), help="can be repeated")
     own("--srtp", choices=("off", "optional", "required"), help="encrypt the audio (default: off)")
-    _running_phone(parser)("--daemon", action="store_true", help="use the one at the default socket")
+    _running_phone(parser)(
+        "--daemon", action="store_true", help="use the one in --config, or at the default socket"
+    )
     return expect
 
 
@@ -203,6 +221,10 @@ def _running_phone(parser: ArgumentParser) -> Any:
     return add
 
 
+def _running_phone_or_its_config(parser: ArgumentParser) -> None:
+    _running_phone(parser)("--config", "-c", metavar="FILE", help="its TOML file, which names those two")
+
+
 def _verify(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("file", metavar="FILE", help="the message, or a log that holds it; - is standard input")
@@ -226,4 +248,4 @@ def _events(parser: ArgumentParser) -> None:
     add("--since", metavar="SEQ", type=seq, help="first replay the kept events after this one; 0 for all")
     add("--count", metavar="N", type=values.whole_number(1, 10**18, "a count"), help="stop after N events")
     _timeout(parser, "stop after this long (default: never)")
-    _running_phone(parser)
+    _running_phone_or_its_config(parser)

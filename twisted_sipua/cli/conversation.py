@@ -10,11 +10,13 @@ from ..phone.errors import PhoneError
 from ..sip.timers import within
 from . import wording
 from .context import Context
+from .control_config import take_control_from_config
 from .exits import Exit, Failed, usage_error
 from .expectations import judge, nothing_more_to_hear
-from .handsets import BUSY_HERE, Handset, pick_up
+from .handsets import BUSY_HERE, Handset, names_the_running_phone, pick_up
 from .observed import ObservedCall
 from .own_phone import unwritable
+from .playable import check_spelling
 from .remote import ANSWER_SECONDS, failure_of
 from .settings import source_of
 
@@ -46,6 +48,9 @@ def _prepare(options: Any) -> None:
         raise usage_error("--expect-status expects a refusal, so no audio or keys can be expected too")
     if options.play is not None:
         options.play = source_of(options.play)
+        check_spelling(options.play)
+    if names_the_running_phone(options):
+        take_control_from_config(options)
     if options.record is not None and options.token_file is None:
         folder = os.path.dirname(options.record) or "."
         if os.path.lexists(options.record):
@@ -59,6 +64,8 @@ class _Conversation:
     def __init__(self, context: Context, handset: Handset, seen: ObservedCall) -> None:
         self._context, self._options, self._handset, self._seen = context, context.options, handset, seen
         self._patience: float = self._options.timeout or DEFAULT_TIMEOUT
+        # A fault of ours is no reason to turn away a caller whom the running phone's user can still answer.
+        self._owns_the_call = self._options.command == "call"
 
     async def hold(self) -> None:
         seen = self._seen
@@ -69,7 +76,7 @@ class _Conversation:
         except PhoneError as error:
             raise failure_of(error, Exit.LOCAL) from None
         finally:
-            if seen.call is not None and seen.ended_at is None:
+            if self._owns_the_call and seen.call is not None and seen.ended_at is None:
                 with suppress(PhoneError):
                     hangup = self._handset("call.hangup", {"call": seen.call["id"], "status": BUSY_HERE})
                     await within(self._context.reactor, HANGUP_SECONDS, hangup, None)
@@ -105,6 +112,7 @@ class _Conversation:
             raise Failed(Exit.TIMEOUT, "timeout", f"no call came within {timeout:g} s")
         await self._start_playing()
         await self._start_recording()
+        self._owns_the_call = True
         await self._do("call.answer")
         await seen.until(lambda: seen.answered_at is not None, self._patience)
 

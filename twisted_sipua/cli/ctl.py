@@ -6,6 +6,7 @@ from typing import Any
 
 from .arguments import PASSWORD_VARIABLE
 from .context import Context
+from .control_config import take_control_from_config
 from .exits import Exit, Failed, usage_error
 from .remote import ask, reach
 from .wording import Json
@@ -17,6 +18,7 @@ async def run(context: Context) -> None:
     context.report["result"] = None
     method, *words = context.options.words or [None]
     texts = _pairs(words)
+    take_control_from_config(context.options)
     client = await reach(context)
     # The phone's own description says which values are text, so that digits=12 and to=1001 stay text.
     known = {each["name"]: each for each in (await ask(context, client, "rpc.discover"))["methods"]}
@@ -70,9 +72,19 @@ def _value(key: str, text: str, schema: Json) -> Any:
     if "array" in types and not text.lstrip().startswith("["):
         return [item.strip() for item in text.split(",") if item.strip()]
     try:
-        return json.loads(text)
+        return json.loads(text, object_pairs_hook=_without_repeats)
     except (ValueError, RecursionError):
         raise usage_error(f"{key}: write a JSON {' or '.join(sorted(types))}, not {text[:40]!r}") from None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> Json:
+    """Python's JSON reader would keep only the last value."""
+    members: Json = {}
+    for name, value in pairs:
+        if name in members:
+            raise usage_error(f"{name!r} is given twice; for a header, join its values with a comma")
+        members[name] = value
+    return members
 
 
 def _types(schema: Json) -> set[str]:

@@ -8,6 +8,7 @@ from twisted.internet.defer import Deferred
 from ..sip.timers import within
 from . import wording
 from .context import Context
+from .control_config import take_control_from_config
 from .exits import Exit, Failed, usage_error
 from .remote import ask, reach
 from .wording import Json
@@ -30,6 +31,7 @@ async def run(context: Context) -> None:
         if shown == options.count:
             has_enough.callback(True)
 
+    take_control_from_config(options)
     client = await reach(context, notified)
     names = [each["name"] for each in (await ask(context, client, "rpc.discover"))["x-notifications"]]
     for pattern in options.words:

@@ -6,8 +6,10 @@ Both speak the control channel's words: its methods, and its events as (name, pa
 import base64
 import os
 import re
+from argparse import Namespace
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
+from pathlib import Path
 from typing import Any, Protocol
 
 import msgspec
@@ -15,22 +17,25 @@ from twisted.internet.defer import Deferred, maybeDeferred, succeed
 
 from ..control.client import ControlClient
 from ..diagnostics.hearing import RATE
+from ..media.sources import parse_source
 from ..phone.account import Account
 from ..phone.errors import PhoneError
 from ..phone.events import CallIncoming, Event
 from ..phone.phone import Phone
+from ..phone.snapshots import Devices
 from ..phone.waiting import unheeded
 from .context import Context
 from .exits import Exit, Failed, usage_error
 from .own_phone import own_phone, registration_failure
-from .remote import ask, reach
-from .settings import load_settings
+from .playable import check_file, check_sound_card
+from .remote import ask, failure_of, reach
+from .settings import as_typed, load_settings
 
 BUSY_HERE = 486  # a 6xx would also stop the account's other phones from ringing
 REGISTER_SECONDS = 30.0
+SOUND_CARD_SECONDS = 30.0
 
 _OWN_FLAGS = (
-    "config",
     "proxy",
     "auth_user",
     "listen",
@@ -64,6 +69,8 @@ async def pick_up(context: Context, listener: Listener) -> AsyncIterator[Handset
         return
     config = load_settings(context.options)
     async with own_phone(context, config) as phone:
+        if parse_source(config.media.source).kind == "device":
+            await _check_sound_card(context, phone.devices())
         handset = _OwnHandset(phone, listener, takes_a_call=context.options.command == "answer")
         account = phone.add_account(config.accounts[0])
         if config.accounts[0].register:
@@ -73,17 +80,26 @@ async def pick_up(context: Context, listener: Listener) -> AsyncIterator[Handset
         yield handset.request
 
 
+def names_the_running_phone(options: Namespace) -> bool:
+    return bool(options.daemon) or options.control is not None or options.token_file is not None
+
+
 async def _running_phone(context: Context, listener: Listener) -> ControlClient | None:
     """None where the command is to use a phone of its own."""
     options = context.options
-    own_flag = next((flag for flag in _OWN_FLAGS if getattr(options, flag)), None)
-    is_chosen = options.daemon or options.control is not None or options.token_file is not None
+    own_flags = [as_typed(options, flag) for flag in _OWN_FLAGS if getattr(options, flag)]
+    is_chosen = names_the_running_phone(options)
     is_bare = options.command == "call" and not re.search(r"(?i)@|^\s*<?sips?:", options.to)
-    if is_chosen and own_flag:
-        raise usage_error(f"--{own_flag.replace('_', '-')} does not go with a running phone")
-    if not is_chosen and (own_flag or options.account or (options.command == "call" and not is_bare)):
-        if is_bare and not (options.account or options.config or (options.proxy and ":" in options.to)):
-            raise usage_error(f"{options.to!r} has no domain: write a SIP URI, or give --account")
+    if is_chosen and own_flags:
+        raise usage_error(f"{own_flags[0]} does not go with a running phone")
+    may_have_account = options.account or options.config
+    if not is_chosen and (own_flags or may_have_account or (options.command == "call" and not is_bare)):
+        if is_bare and not (may_have_account or (options.proxy and ":" in options.to)):
+            flags = " and ".join(own_flags)
+            raise usage_error(
+                f"with {flags} the command uses a phone of its own, where {options.to!r} has no domain: "
+                f"write a SIP URI, give --account, or leave out {flags} to use the running phone"
+            )
         return None
 
     def notified(name: str, params: dict[str, Any]) -> None:
@@ -107,6 +123,11 @@ async def _through(context: Context, client: ControlClient, listener: Listener) 
     options = context.options
     gone = Failed(Exit.NO_DAEMON, "disconnected", "the running phone has gone away")
     client.closed().addCallback(lambda _: listener.fail(gone))
+    if options.play is not None and parse_source(options.play).kind == "device":
+        await _check_sound_card(context, client.request("device.list"))
+    # Over a network, names are within the phone's control.files, which only it can see.
+    if options.token_file is None:
+        _use_files_of_this_machine(options)
     status = await ask(context, client, "subscribe")
     if options.account not in (None, *(account["aor"] for account in status["accounts"])):
         raise Failed(Exit.LOCAL, "no_such_account", f"the running phone has no account {options.account}")
@@ -114,13 +135,26 @@ async def _through(context: Context, client: ControlClient, listener: Listener) 
     for call in status["calls"]:
         if (call["direction"], call["state"]) == ("incoming", "ringing") and client.on_notification:
             client.on_notification("call.incoming", {"call": call})
-    # The phone has another working folder. Over a network, names are within its control.files.
-    if options.token_file is None:
-        if options.record is not None:
-            options.record = os.path.abspath(options.record)
-        if options.play is not None and options.play.startswith("file:"):
-            options.play = "file:" + os.path.abspath(options.play.removeprefix("file:"))
     return client.request
+
+
+def _use_files_of_this_machine(options: Namespace) -> None:
+    """The running phone has another working folder."""
+    if options.record is not None:
+        options.record = os.path.abspath(options.record)
+    if options.play is not None and (path := parse_source(options.play).path):
+        path = Path(os.path.abspath(os.path.expanduser(path)))
+        check_file(path)
+        options.play = f"file:{path}"
+
+
+async def _check_sound_card(context: Context, listing: Deferred[Any]) -> None:
+    late = f"the sound card did not answer within {SOUND_CARD_SECONDS:g} s"
+    try:
+        found = await context.wait(listing, SOUND_CARD_SECONDS, late)
+    except PhoneError as error:
+        raise failure_of(error, Exit.LOCAL) from None
+    check_sound_card(msgspec.convert(found, Devices))
 
 
 async def _register(context: Context, account: Account) -> None:

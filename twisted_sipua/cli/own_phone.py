@@ -15,6 +15,7 @@ from ..sip.trace import Packet
 from .context import Context
 from .exits import Exit, Failed
 from .remote import refresh_registration
+from .settings import with_its_setting
 
 
 @asynccontextmanager
@@ -27,7 +28,9 @@ async def own_phone(context: Context, config: Config) -> AsyncIterator[Phone]:
         try:
             phone.start()
         except PhoneError as error:
-            raise Failed(Exit.LOCAL, error.reason, str(error).removeprefix("media.source: ")) from None
+            raise Failed(
+                Exit.LOCAL, error.reason, with_its_setting(context.options, config, str(error))
+            ) from None
         phone.trace(capture)
         if context.options.ladder:
             phone.trace(ladder.add)

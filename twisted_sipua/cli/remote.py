@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 ANSWER_SECONDS = 10.0
 _REFRESH_SECONDS = 2.0
+_TOKEN_HINT = "give the phone's control.token_file as --token-file"
 _UNREACHED = ("cannot_connect", "disconnected", "bad_answer", "unauthorized")
 _MISTYPED = ("no_such_method", "invalid_params", "bad_uri", "bad_header", "bad_source", "account_needed")
 
@@ -25,7 +26,7 @@ def failure_of(error: PhoneError, otherwise: Exit) -> Failed:
     if error.reason in _MISTYPED:
         return usage_error(str(error))
     if error.reason == "unauthorized":
-        return Failed(Exit.NO_DAEMON, error.reason, "give the phone's control.token_file as --token-file")
+        return Failed(Exit.NO_DAEMON, error.reason, f"the phone asks for a token: {_TOKEN_HINT}")
     return Failed(Exit.NO_DAEMON if error.reason in _UNREACHED else otherwise, error.reason, str(error))
 
 
@@ -34,15 +35,18 @@ async def reach(context: Context, on_notification: OnNotification | None = None)
     try:
         token = None if options.token_file is None else read_token(options.token_file)
     except ValueError as error:
-        raise Failed(Exit.LOCAL, "bad_token_file", str(error)) from None
+        raise Failed(Exit.LOCAL, "bad_token_file", f"the token file: {error}") from None
     try:
         return await context.wait(
             connect(context.reactor, options.control, token=token, on_notification=on_notification)
         )
     except PhoneError as error:
+        if error.reason == "unauthorized" and token is not None:
+            message = f"the phone refused the token in {options.token_file!r}: {_TOKEN_HINT}"
+            raise Failed(Exit.NO_DAEMON, error.reason, message) from None
         failure = failure_of(error, Exit.NO_DAEMON)
         if options.control is None:
-            hint = "start one with 'twistd -n sipua', or give --control"
+            hint = "start one with 'twistd -n sipua', or give its --control or --config"
             raise Failed(failure.code, failure.reason, f"{failure}; {hint}") from None
         raise failure from None
 

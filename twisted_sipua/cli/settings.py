@@ -1,8 +1,10 @@
 """The settings of a command's own phone: a config file, with flags over it."""
 
 import os
+import re
 from argparse import Namespace
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from ..config import Config, ConfigError, Tables, check_tables, read_tables, with_absolute_paths
@@ -13,6 +15,7 @@ from .exits import Exit, Failed, usage_error
 # Who we are without an account. The user * takes calls for any name.
 _NOBODY = {"call": "sip:sipua@sipua.invalid", "answer": "sip:*@sipua.invalid"}
 _FREE_PORTS = ["udp:0.0.0.0:0", "tcp:0.0.0.0:0"]
+_NAMED_PROBLEM = re.compile(r"((?:sip|identity|media)(?:\.\w+)?): (.*)", re.DOTALL)
 
 # The keys that each flag overrides.
 _KEYS = {
@@ -27,6 +30,35 @@ _KEYS = {
     "auth_user": ["account.auth_user"],
     "srtp": ["account.srtp"],
 }
+
+
+def as_typed(options: Namespace, flag: str) -> str:
+    """`sipua check` also takes the account with no flag."""
+    if flag == "account" and getattr(options, "aor", None) is not None:
+        return "the account"
+    return "--" + flag.replace("_", "-")
+
+
+def with_its_setting(options: Namespace, config: Config, problem: str) -> str:
+    """Starts a phone's complaint with the flag, or else the config file and key, that it is about."""
+    key = ""
+    if named := _NAMED_PROBLEM.fullmatch(problem):
+        key, problem = named[1], named[2]
+    if "." not in key:
+        files = {
+            "sip.ca_file": config.sip.ca_file,
+            "sip.key_file": config.sip.key_file,
+            "sip.cert_file": config.sip.cert_file,
+            "identity.ca_file": config.identity.ca_file,
+            "identity.shaken_ca_file": config.identity.shaken_ca_file,
+        }
+        table = key or "identity"  # a verifier names no table
+        blamed = (name for name, path in files.items() if path and _mentions(problem, path))
+        key = next((name for name in blamed if name.startswith(table)), key)
+    for flag, keys in _KEYS.items():
+        if key in keys and getattr(options, flag, None) is not None:
+            return f"{as_typed(options, flag)}: {problem}"
+    return ": ".join(filter(None, [options.config, key, problem]))
 
 
 def source_of(text: str) -> str:
@@ -50,7 +82,7 @@ def load_settings(options: Namespace, *, with_account: bool = True) -> Config:
             for key in keys if getattr(options, flag, None) is not None else ():
                 table, _, field = key.partition(".")
                 given.setdefault(table, {})[field] = getattr(options, flag)
-                flags[key] = "--" + flag.replace("_", "-")
+                flags[key] = as_typed(options, flag)
         for account in tables.get("account", ()):
             account.update(given.pop("account", {}))
         for name, values in with_absolute_paths(given, os.getcwd()).items():
@@ -60,6 +92,10 @@ def load_settings(options: Namespace, *, with_account: bool = True) -> Config:
         if str(error).partition(":")[0] in flags.values():
             raise usage_error(str(error)) from None
         raise Failed(Exit.LOCAL, "bad_setting", str(error)) from None
+
+
+def _mentions(problem: str, path: str) -> bool:
+    return repr(path) in problem or f" {Path(path)} " in problem
 
 
 def _account(options: Namespace, listed: list[dict[str, Any]]) -> dict[str, Any]:
