@@ -1,8 +1,10 @@
+import json
 import re
 import textwrap
 
 import pytest
 
+from tests.cli.support import direct
 from tests.identity.support import CALLEE, CALLER, NOW, STI_CA, WEB_CA, invite, rsa_key
 from tests.support.lab import ATLANTA, BILOXI
 from twisted_sipua.cli.pasted import Paste
@@ -26,6 +28,12 @@ def traced(text):
     return f"{entry}Received from udp:127.0.0.1:5060\n{prefixed(message, lambda _: chr(9))}{entry}Ready\n"
 
 
+def json_traced(text):
+    message = Packet(False, "udp", ("", 0), ("", 0), text.encode()).text
+    entries = [{"way": 1}, {"way": "Sent to", "text": None}, {"way": "Received from", "text": message}]
+    return "".join(f"\x1e{json.dumps(entry)}\n" for entry in entries) + '\x1e{"way": "Sent to", "te'
+
+
 PASTES = {
     "as sent": str.encode,
     "lf": lambda text: lf(text).encode(),
@@ -44,6 +52,10 @@ PASTES = {
     "coloured": lambda text: f"\x1b[36;1m#\nUDP in\n{text}\x1b[;m\n".encode(),
     "after a stamp": lambda text: f"[08:00:00] DEBUG got: {text}\r\n[08:00:01] next\r\n".encode(),
     "our trace": lambda text: traced(text).encode(),
+    "our trace as json": lambda text: json_traced(text).encode(),
+    "our trace as json in a journal": lambda text: "".join(
+        f"Jan 15 08:00:05 host twist[99]: {line}\n" for line in json_traced(text).split("\n")
+    ).encode(),
     "our trace in notepad": lambda text: traced(text).replace("\n", "\r\n").encode("utf-8-sig"),
     "our trace in a journal": lambda text: prefixed(
         traced(text), lambda n: f"Jan 15 08:00:{n + 5:02} host twistd[99]: "
@@ -78,6 +90,7 @@ def test_a_body_that_cannot_be_restored_is_pointed_out():
     for data, hint in [
         (invite().encode()[:-12], "cut or changed"),
         (invite(body=b"v=0\r\na=crypto:1 X inline:********\r\n").encode(), "masked keys"),
+        (invite(body=b"v=0\r\na=crypto:1 X inline:" + b"A" * 40 + b"\r\n").encode(), "masked keys"),
     ]:
         assert hint in Paste(data).request_at(1).notes[0]
 
@@ -137,13 +150,35 @@ def test_an_assertion_counts_only_as_the_flags_say(sipua, tmp_path):
 
 def test_kamailios_signature_in_the_daemons_own_trace(sipua, lab, make_daemon):
     alice, bob = lab.account("traced-caller", ATLANTA), lab.account("traced", BILOXI)
-    caller, callee = make_daemon(lab.config(alice)), make_daemon(lab.config(bob), args=["--trace"])
+    caller, callee = (make_daemon(lab.config(each), args=["--trace"]) for each in (alice, bob))
     callee.wait_account()
     caller.request("call.dial", to=bob["aor"])
     callee.wait_event("call.incoming")
     callee.stop()
     report = sipua("verify", callee.folder / "twistd.log", "-c", callee.folder / "phone.toml", "--json").json
     assert (report["caller_id"]["uri"], report["caller_id"]["trust"]) == (alice["aor"], "verified")
+    assert not any("sent this request" in note for note in report["notes"])
+    caller.stop()
+    out = sipua("verify", caller.folder / "twistd.log", code=1).out
+    assert "Note: The phone that wrote this log sent this request" in out
+
+
+def test_the_phones_json_log(sipua, make_daemon, tmp_path):
+    bob = make_daemon(direct())
+    config = sipua.config(direct("alice"))
+    alice = sipua.start("--log-format=json", "sipua", "--trace", *config, program="twist").wait_for("Ready")
+    sipua("ctl", "call.dial", f"to={bob.uri('bob')}")
+    (tmp_path / "log").write_text(alice.wait_for("180 Ringing").out)
+    report = sipua("verify", "log", "--json", code=1).json
+    assert report["caller_id"]["uri"] == "sip:alice@127.0.0.1"
+    assert "sent this request" in report["notes"][0] and not any("cut" in note for note in report["notes"])
+    assert '"text": "INVITE ' in alice.out.split("\n")[report["line"] - 1]
+
+
+@pytest.mark.parametrize("flag", ["--ca-file", "--shaken-ca-file"])
+def test_missing_roots_are_named_by_their_flag(sipua, tmp_path, flag):
+    (tmp_path / "log").write_bytes(invite().encode())
+    assert sipua("verify", "log", flag, "nope.pem", code=6).err.startswith(f"sipua: {flag}: ")
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,12 @@
 """Finds SIP requests in text as people paste it, and undoes what the pasting did to them."""
 
+import json
 import re
+from contextlib import suppress
 from itertools import takewhile
 from typing import NamedTuple
 
+from ..sip.trace import has_masked_keys
 from ..textfile import encoding_of
 from ..wire.grammar import number, to_bytes
 from ..wire.message import Request
@@ -15,7 +18,6 @@ _REQUEST_LINE = re.compile(r"(?<![A-Z])[A-Z]{3,20} +[A-Za-z]{3,10}:\S+ +SIP/2\.0
 _HEADER_LINE = re.compile(r"[A-Za-z][\w.!%*+`'~-]*[ \t]*:")
 _SDP_LINE = re.compile(r"[a-z]=")
 _COLOUR = re.compile(r"\x1b\[[0-9;]{0,20}m")
-_MASKED = re.compile(rb"(?:inline:|a=ice-pwd:)\*{4}")
 
 RESTORED = (
     "The body's line ends had been changed, as editors and logs do. They were restored to {} before "
@@ -27,6 +29,11 @@ class Found(NamedTuple):
     line: int  # counted from 1
     request: Request
     notes: list[str]
+
+
+class _JsonEntry(NamedTuple):
+    was_sent: bool
+    text: str
 
 
 class Paste:
@@ -42,18 +49,25 @@ class Paste:
         if not _REQUEST_LINE.match(text[:_LONGEST_START_LINE].partition("\n")[0]):
             text = _COLOUR.sub("", text)  # a terminal's log; in a bare message they are the sender's own
         self._lines: list[tuple[str, str]] = _LINE.findall(text.lstrip("\ufeff"))
-        self.starts = [
-            position
-            for position, (line, _) in enumerate(self._lines, 1)
-            if "SIP/2.0" in line and len(line) < _LONGEST_START_LINE and _REQUEST_LINE.search(_spaced(line))
-        ]
+        self.starts: list[int] = []
+        self._json_entries: dict[int, _JsonEntry] = {}
+        for position, (line, _) in enumerate(self._lines, 1):
+            if _starts_a_request(line):
+                self.starts.append(position)
+            elif entry := _request_in_json_log(line):
+                self.starts.append(position)
+                self._json_entries[position] = entry
 
     def was_sent(self, start: int) -> bool:
-        """By the line that our own trace puts above a message."""
+        """By what our own trace says of a message."""
+        if entry := self._json_entries.get(start):
+            return entry.was_sent
         return start > 1 and "] Sent to " in self._lines[start - 2][0]
 
     def request_at(self, start: int) -> Found:
         """Raises ParseError."""
+        if entry := self._json_entries.get(start):
+            return Paste(entry.text.encode(errors="replace") + b"\n").request_at(1)._replace(line=start)
         first = _spaced(self._lines[start - 1][0])
         opening = _REQUEST_LINE.search(first)
         assert opening is not None
@@ -70,7 +84,7 @@ class Paste:
         assert isinstance(request, Request)
         is_intact = self._lines[start - 1][1] == "\r\n"
         body, notes = _body(request, self._body_lines(start + len(head), margin), is_intact)
-        if _MASKED.search(body):
+        if has_masked_keys(body):
             notes.append("The trace has masked keys in the body, so a signature over the body cannot match.")
         complete(request, raw_head + b"\r\n\r\n" + body, len(raw_head) + 4)
         return Found(start, request, notes)
@@ -83,6 +97,20 @@ class Paste:
             lines.append((to_bytes(bare), end.encode()))
             size += len(bare) + 1
         return lines
+
+
+def _starts_a_request(line: str) -> bool:
+    return "SIP/2.0" in line and len(line) < _LONGEST_START_LINE and bool(_REQUEST_LINE.search(_spaced(line)))
+
+
+def _request_in_json_log(line: str) -> _JsonEntry | None:
+    """`twist --log-format=json` writes each traced message as one object, after a record separator."""
+    if '"way"' in line:
+        with suppress(ValueError, LookupError, TypeError, RecursionError):
+            entry = json.loads(line[line.index("{") :])
+            if _REQUEST_LINE.match(re.split("[\r\n]", entry["text"], maxsplit=1)[0]):
+                return _JsonEntry(entry["way"] == "Sent to", entry["text"])
+    return None
 
 
 def _spaced(line: str) -> str:

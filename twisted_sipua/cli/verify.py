@@ -21,12 +21,16 @@ from . import wording
 from .context import Context
 from .exits import Exit, Failed
 from .pasted import Found, Paste
-from .settings import load_settings
+from .settings import load_settings, with_its_setting
 
 MAX_FILE_BYTES = 2**24
 MAX_REQUESTS_SEARCHED = 2000
 FETCH_SECONDS = 10.0  # nobody is waiting for a phone to ring
 _YEAR_3000 = 32503680000
+_OWN_REQUEST = (
+    "The phone that wrote this log sent this request, so it lacks any signature or assertion that a server "
+    "added on the way. To learn what the far end saw, verify the far end's log."
+)
 
 
 async def run(context: Context) -> None:
@@ -52,7 +56,7 @@ async def run(context: Context) -> None:
                 wall_clock=lambda: moment,
             )
         except ValueError as error:
-            raise Failed(Exit.LOCAL, "bad_setting", str(error)) from None
+            raise Failed(Exit.LOCAL, "bad_setting", with_its_setting(options, config, str(error))) from None
         with closing(verifier):
             verdict = await verifier.verify(
                 request, recipient="", certificate=certificate, steps=steps, **hop
@@ -122,6 +126,8 @@ def _find(name: str, line: int | None) -> Found:
         return opens, not paste.was_sent(found.line)
 
     best = max(readable, key=interest)
+    if paste.was_sent(best.line):
+        best.notes.insert(0, _OWN_REQUEST)
     if others := [
         str(each.line) for each in readable if each is not best and interest(each) == interest(best)
     ]:
