@@ -98,13 +98,14 @@ class Keypad:
                 self.pressed(digit, by_info=True)
 
     def pressed(self, digit: str, *, by_info: bool) -> None:
-        core = self._session.core
+        core, agreement = self._session.core, self._session.media.agreement
         now = core.reactor.seconds()
         for twin in self._unpaired:
             if twin[:2] == (digit, not by_info) and now - twin[2] < TWIN_SECONDS:
                 self._unpaired.remove(twin)
                 return
-        self._unpaired.append((digit, by_info, now))
+        if agreement is not None and agreement.plan.receive:  # on hold, a key comes by INFO alone
+            self._unpaired.append((digit, by_info, now))
         with core.hub:
             self._session.emit(CallDtmf, digit)
             self._readers.wake_first(digit) if self._readers else self._unread.append(digit)
