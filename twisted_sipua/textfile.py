@@ -2,6 +2,8 @@
 
 import codecs
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -35,3 +37,12 @@ def read_text(path: str | os.PathLike[str], limit: int) -> str:
         line = data.count(b"\n", 0, error.start) + 1
         raise ValueError(f"line {line} of {os.fspath(path)!r} is not UTF-8; save the file as UTF-8") from None
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+@contextmanager
+def blaming(setting: str) -> Iterator[None]:
+    """Starts the message of a ValueError with the setting that named the file."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{setting}: {error}") from None

@@ -84,6 +84,8 @@ def test_in_the_background(tmp_path, bob):
     [
         (FOREGROUND, "sip.max_call = 1", "did you mean max_calls?"),
         (FOREGROUND, "sip.ca_file = 'absent.pem'", "absent.pem"),
+        (FOREGROUND, "sip.cert_file = 'absent.pem'", "sip.cert_file: "),
+        (FOREGROUND, "identity.shaken_ca_file = 'absent.pem'", "identity.shaken_ca_file: "),
         (FOREGROUND, "media.source = 'file:absent.wav'", "absent.wav"),
         (FOREGROUND, "metrics.listen = 'tcp:PORT:interface=127.0.0.1'", "metrics.listen: "),
         ([*FOREGROUND, "--listen", "tcp:127.0.0.1:PORT"], "", "PORT"),

@@ -28,9 +28,7 @@ async def own_phone(context: Context, config: Config) -> AsyncIterator[Phone]:
         try:
             phone.start()
         except PhoneError as error:
-            raise Failed(
-                Exit.LOCAL, error.reason, with_its_setting(context.options, config, str(error))
-            ) from None
+            raise Failed(Exit.LOCAL, error.reason, with_its_setting(context.options, str(error))) from None
         phone.trace(capture)
         if context.options.ladder:
             phone.trace(ladder.add)

@@ -1,10 +1,8 @@
 """The settings of a command's own phone: a config file, with flags over it."""
 
 import os
-import re
 from argparse import Namespace
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 from ..config import Config, ConfigError, Tables, check_tables, read_tables, with_absolute_paths
@@ -15,7 +13,6 @@ from .exits import Exit, Failed, usage_error
 # Who we are without an account. The user * takes calls for any name.
 _NOBODY = {"call": "sip:sipua@sipua.invalid", "answer": "sip:*@sipua.invalid"}
 _FREE_PORTS = ["udp:0.0.0.0:0", "tcp:0.0.0.0:0"]
-_NAMED_PROBLEM = re.compile(r"((?:sip|identity|media)(?:\.\w+)?): (.*)", re.DOTALL)
 
 # The keys that each flag overrides.
 _KEYS = {
@@ -39,26 +36,13 @@ def as_typed(options: Namespace, flag: str) -> str:
     return "--" + flag.replace("_", "-")
 
 
-def with_its_setting(options: Namespace, config: Config, problem: str) -> str:
-    """Starts a phone's complaint with the flag, or else the config file and key, that it is about."""
-    key = ""
-    if named := _NAMED_PROBLEM.fullmatch(problem):
-        key, problem = named[1], named[2]
-    if "." not in key:
-        files = {
-            "sip.ca_file": config.sip.ca_file,
-            "sip.key_file": config.sip.key_file,
-            "sip.cert_file": config.sip.cert_file,
-            "identity.ca_file": config.identity.ca_file,
-            "identity.shaken_ca_file": config.identity.shaken_ca_file,
-        }
-        table = key or "identity"  # a verifier names no table
-        blamed = (name for name, path in files.items() if path and _mentions(problem, path))
-        key = next((name for name in blamed if name.startswith(table)), key)
+def with_its_setting(options: Namespace, problem: str) -> str:
+    """A complaint that starts with a key gets the flag that set it, or else the config file's name."""
+    key, _, rest = problem.partition(": ")
     for flag, keys in _KEYS.items():
         if key in keys and getattr(options, flag, None) is not None:
-            return f"{as_typed(options, flag)}: {problem}"
-    return ": ".join(filter(None, [options.config, key, problem]))
+            return f"{as_typed(options, flag)}: {rest}"
+    return f"{options.config}: {problem}" if options.config else problem
 
 
 def source_of(text: str) -> str:
@@ -92,10 +76,6 @@ def load_settings(options: Namespace, *, with_account: bool = True) -> Config:
         if str(error).partition(":")[0] in flags.values():
             raise usage_error(str(error)) from None
         raise Failed(Exit.LOCAL, "bad_setting", str(error)) from None
-
-
-def _mentions(problem: str, path: str) -> bool:
-    return repr(path) in problem or f" {Path(path)} " in problem
 
 
 def _account(options: Namespace, listed: list[dict[str, Any]]) -> dict[str, Any]:

@@ -56,7 +56,7 @@ async def run(context: Context) -> None:
                 wall_clock=lambda: moment,
             )
         except ValueError as error:
-            raise Failed(Exit.LOCAL, "bad_setting", with_its_setting(options, config, str(error))) from None
+            raise Failed(Exit.LOCAL, "bad_setting", with_its_setting(options, str(error))) from None
         with closing(verifier):
             verdict = await verifier.verify(
                 request, recipient="", certificate=certificate, steps=steps, **hop

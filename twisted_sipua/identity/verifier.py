@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from twisted.logger import Logger
 
+from ..textfile import blaming
 from ..wire.message import Request, Response
 from .address_guard import AddressGuard
 from .caller_id import SCHEMES, Scheme
@@ -46,8 +47,10 @@ class Verifier:
         self._resolve = resolve
         self._wall_clock = wall_clock
         self._guard = AddressGuard(fetch_allow)
-        self._domain_roots = _read_roots(ca_file)
-        self._number_roots = _read_roots(shaken_ca_file)
+        with blaming("identity.ca_file"):
+            self._domain_roots = _read_roots(ca_file)
+        with blaming("identity.shaken_ca_file"):
+            self._number_roots = _read_roots(shaken_ca_file)
         self._waiting = Waiting(reactor)
         self._import: Job[type[Checker]] | None = None
         self._checker: Checker | None = None

@@ -24,12 +24,9 @@ def start(core: Core) -> None:
     try:
         if sip.ca_file or sip.cert_file:
             transports.use_tls(sip.ca_file, sip.cert_file, sip.key_file)
-    except ValueError as error:
-        raise PhoneError("bad_setting", f"sip: {error}") from None
-    try:
         _ = core.verifier
     except ValueError as error:
-        raise PhoneError("bad_setting", f"identity: {error}") from None
+        raise PhoneError("bad_setting", str(error)) from None
     try:
         if core.default_source.path is not None:
             read_clip(core.default_source.path)

@@ -12,7 +12,7 @@ from service_identity.cryptography import verify_certificate_hostname, verify_ce
 from twisted.internet.interfaces import IOpenSSLClientConnectionCreator, IOpenSSLServerConnectionCreator
 from zope.interface import implementer
 
-from ..textfile import read_text
+from ..textfile import blaming, read_text
 from ..wire.uri import Uri, ip_literal
 from .hop import Hop
 
@@ -41,15 +41,20 @@ class TlsSetup:
         if ca_file is not None:
             store = self._client.get_cert_store()
             assert store is not None
-            for root in _certificates(ca_file):
+            with blaming("sip.ca_file"):
+                roots = _certificates(ca_file)
+            for root in roots:
                 store.add_cert(crypto.X509.from_cryptography(root))
         if cert_file is not None:
-            self._use_certificate(cert_file, key_file or cert_file)
+            with blaming("sip.cert_file"):
+                chain = _certificates(cert_file)
+            with blaming("sip.key_file" if key_file else "sip.cert_file"):
+                self._use_certificate(chain, cert_file, key_file or cert_file)
 
-    def _use_certificate(self, cert_file: str, key_file: str) -> None:
+    def _use_certificate(self, chain: list[x509.Certificate], cert_file: str, key_file: str) -> None:
         from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
-        leaf, *issuers = _certificates(cert_file)
+        leaf, *issuers = chain
         pem = read_text(key_file, _MAX_PEM_BYTES).encode()
         try:
             key: Any = load_pem_private_key(pem, None)
