@@ -1,6 +1,7 @@
 """The two phones under test, answering every call with a tone, and what the system says that they use."""
 
 import ctypes
+import os
 import re
 import tempfile
 import threading
@@ -20,6 +21,11 @@ def cpu_seconds(pid):
     clock = ctypes.c_int()
     assert ctypes.CDLL(None).clock_getcpuclockid(pid, ctypes.byref(clock)) == 0
     return time.clock_gettime(clock.value)
+
+
+def stolen_seconds():
+    """How long the host of a virtual machine has kept its cores waiting."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
 
 
 def resident_kib(pid):

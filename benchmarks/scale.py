@@ -12,7 +12,7 @@ from collections import Counter
 from tests.support.lab import ATLANTA, Lab
 
 from .load import audio_cost, setup_cost
-from .phones import Ours, cpu_seconds, resident_kib
+from .phones import Ours, cpu_seconds, resident_kib, stolen_seconds
 
 # Short, so that the run sees whole rounds of refreshes.
 EXPIRES = 90
@@ -39,13 +39,16 @@ def start():
 
 
 def calls():
-    for _ in range(3):
+    for _ in range(10):
+        stolen = stolen_seconds()
         with Ours() as phone:
             result = audio_cost(phone, 500, churn=50)
+        core = result["cpu_ms"] * (500 + 50) / 1000
         print(
             f"500 calls and 50 more a second: {result['completed']:.1%} completed, "
             f"{result['within_10_ms']:.2%} of packets within 10 ms, 99% within {result['p99_ms']:.1f} ms, "
-            f"{result['packets_a_second']:.1f} packets a call-second"
+            f"{result['packets_a_second']:.1f} packets a call-second, {core:.0%} of a core, "
+            f"{stolen_seconds() - stolen:.1f} s stolen by the host"
         )
 
 
