@@ -10,7 +10,7 @@ from . import wording
 from .context import Context
 from .control_config import take_control_from_config
 from .exits import Exit, Failed, usage_error
-from .remote import ask, reach
+from .remote import ask, phone_gone, reach
 from .wording import Json
 
 
@@ -44,7 +44,7 @@ async def run(context: Context) -> None:
         within(context.reactor, options.timeout, has_enough, None) if options.timeout else has_enough
     )
     if outcome is False:
-        raise Failed(Exit.NO_DAEMON, "disconnected", "the running phone has gone away")
+        raise phone_gone()
     if outcome is None and options.count is not None:
         raise Failed(
             Exit.TIMEOUT, "timeout", f"{shown} of {options.count} events came in {options.timeout:g} s"

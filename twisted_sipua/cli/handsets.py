@@ -28,7 +28,7 @@ from .context import Context
 from .exits import Exit, Failed, usage_error
 from .own_phone import own_phone, registration_failure
 from .playable import check_file, check_sound_card
-from .remote import ask, failure_of, reach
+from .remote import ask, failure_of, phone_gone, reach
 from .settings import as_typed, load_settings
 
 BUSY_HERE = 486  # a 6xx would also stop the account's other phones from ringing
@@ -121,8 +121,7 @@ async def _running_phone(context: Context, listener: Listener) -> ControlClient 
 
 async def _through(context: Context, client: ControlClient, listener: Listener) -> Handset:
     options = context.options
-    gone = Failed(Exit.NO_DAEMON, "disconnected", "the running phone has gone away")
-    client.closed().addCallback(lambda _: listener.fail(gone))
+    client.closed().addCallback(lambda _: listener.fail(phone_gone()))
     if options.play is not None and parse_source(options.play).kind == "device":
         await _check_sound_card(context, client.request("device.list"))
     # Over a network, names are within the phone's control.files, which only it can see.

@@ -18,13 +18,19 @@ if TYPE_CHECKING:
 ANSWER_SECONDS = 10.0
 _REFRESH_SECONDS = 2.0
 _TOKEN_HINT = "give the phone's control.token_file as --token-file"
-_UNREACHED = ("cannot_connect", "disconnected", "bad_answer", "unauthorized")
+_UNREACHED = ("cannot_connect", "bad_answer", "unauthorized")
 _MISTYPED = ("no_such_method", "invalid_params", "bad_uri", "bad_header", "bad_source", "account_needed")
+
+
+def phone_gone() -> Failed:
+    return Failed(Exit.NO_DAEMON, "disconnected", "the running phone has gone away")
 
 
 def failure_of(error: PhoneError, otherwise: Exit) -> Failed:
     if error.reason in _MISTYPED:
         return usage_error(str(error))
+    if error.reason == "disconnected":
+        return phone_gone()
     if error.reason == "unauthorized":
         return Failed(Exit.NO_DAEMON, error.reason, f"the phone asks for a token: {_TOKEN_HINT}")
     return Failed(Exit.NO_DAEMON if error.reason in _UNREACHED else otherwise, error.reason, str(error))
