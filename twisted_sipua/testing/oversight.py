@@ -12,6 +12,8 @@ from twisted.logger import LogEvent, globalLogPublisher
 from twisted.python.failure import Failure
 
 T = TypeVar("T")
+# Set on a wait's error, since another wait, even another test's, can fail in the same words.
+_MARK = "sip_wait"
 
 
 class Wait(Deferred[T]):
@@ -21,12 +23,19 @@ class Wait(Deferred[T]):
         super().__init__(canceller)
         self.name = _name_of_the_call()
         self.outcome: object = None
+        self.mark = object()
         self._is_action = is_action  # it is carried out whether or not it is awaited
         self._is_heeded = False
 
     def finish(self, outcome: Any) -> None:
         self.outcome = outcome
+        if isinstance(outcome, Failure):
+            self._marked(outcome.value)
         self.errback(outcome) if isinstance(outcome, Failure) else self.callback(outcome)
+
+    def _marked(self, error: Any) -> Any:
+        setattr(error, _MARK, self.mark)
+        return error
 
     def __await__(self) -> Generator[Any, None, T]:
         """Pytest then shows the test's own line, and none of Twisted's."""
@@ -35,7 +44,7 @@ class Wait(Deferred[T]):
         try:
             return (yield from super().__await__())
         except AssertionError as error:
-            raise AssertionError(*error.args) from None
+            raise self._marked(AssertionError(*error.args)) from None
 
     __iter__ = __await__
 
@@ -74,7 +83,7 @@ class Wait(Deferred[T]):
 class Oversight:
     def __init__(self) -> None:
         self.waits: list[Wait[Any]] = []
-        self._unhandled: set[str] = set()
+        self._unhandled: set[object] = set()
         globalLogPublisher.addObserver(self._note_unhandled)  # type: ignore[arg-type]
 
     def _note_unhandled(self, event: LogEvent) -> None:
@@ -83,19 +92,23 @@ class Oversight:
         while failure is not None and isinstance(failure.value, FirstError):
             failure = failure.value.subFailure
         if failure is not None:
-            self._unhandled.add(failure.getErrorMessage())
+            self._unhandled.add(getattr(failure.value, _MARK, None))
 
     def take_complaints(self, since: int = 0) -> list[str]:
         """One line for each neglected wait from `waits[since]` on. None is complained of twice."""
         waits, self.waits[since:] = self.waits[since:], []
-        if any(isinstance(wait.outcome, Failure) for wait in waits):
+        failures = [wait.outcome for wait in waits if isinstance(wait.outcome, Failure)]
+        for failure in failures:
+            # From Python 3.12 on, its frames keep the Deferred of the task that it ended alive.
+            failure.tb = failure.value.__traceback__ = None  # type: ignore[union-attr]
+        if failures:
             gc.collect()  # Twisted logs an unhandled failure when its Deferred is collected
         complaints = []
         for wait in waits:
             neglect = wait.neglect()
             if isinstance(wait.outcome, Failure):
-                if neglect is None and (message := wait.outcome.getErrorMessage()) in self._unhandled:
-                    neglect = f"failed in a task that was never awaited: {message}"
+                if neglect is None and wait.mark in self._unhandled:
+                    neglect = f"failed in a task that was never awaited: {wait.outcome.getErrorMessage()}"
                 wait.addErrback(lambda _: None)
             if neglect is not None:
                 complaints.append(f"{wait.name} {neglect}")
