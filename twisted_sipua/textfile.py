@@ -40,9 +40,10 @@ def read_text(path: str | os.PathLike[str], limit: int) -> str:
 
 
 @contextmanager
-def blaming(setting: str) -> Iterator[None]:
-    """Starts the message of a ValueError with the setting that named the file."""
+def blaming(setting: str, *other_errors: type[Exception]) -> Iterator[None]:
+    """Raises a ValueError, or one of `other_errors`, again as a ValueError that starts with the setting."""
+    errors: tuple[type[Exception], ...] = (ValueError, *other_errors)
     try:
         yield
-    except ValueError as error:
+    except errors as error:
         raise ValueError(f"{setting}: {error}") from None

@@ -2,8 +2,7 @@
 
 import ipaddress
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Annotated, Any, Literal, TypeVar
 
 import msgspec
@@ -13,7 +12,7 @@ from ..media.audio import MediaError
 from ..media.sources import parse_source
 from ..sip.hop import TRANSPORTS
 from ..sip.listening import ListenAddress
-from ..textfile import read_text
+from ..textfile import blaming, read_text
 from ..wire.grammar import ParseError, excerpt
 from ..wire.uri import Uri, ip_literal, parse_host_port
 from .errors import PhoneError
@@ -39,14 +38,14 @@ class SipSettings(Settings, frozen=True, kw_only=True):
     trace: bool = False
 
     def __post_init__(self) -> None:
-        with _key("listen"):
+        with blaming("listen"):
             for text in self.listen or ():
                 if ListenAddress.parse(text).transport == "tls" and not self.cert_file:
                     raise ValueError(f"{text} needs a certificate: set cert_file and key_file")
-        with _key("key_file"):
+        with blaming("key_file"):
             if self.key_file and not self.cert_file:
                 raise ValueError("set cert_file too")
-        with _key("nameservers"):
+        with blaming("nameservers"):
             for text in self.nameservers:
                 if not ip_literal(text) and not ip_literal(parse_host_port(text)[0]):
                     raise ValueError(f"{excerpt(text)} is not an IP address, with or without a :port")
@@ -60,7 +59,7 @@ class IdentitySettings(Settings, frozen=True, kw_only=True):
     schemes: Sequence[Literal["rfc4474", "passport", "shaken"]] = ("rfc4474", "passport", "shaken")
 
     def __post_init__(self) -> None:
-        with _key("fetch_allow"):
+        with blaming("fetch_allow"):
             networks(self.fetch_allow)
 
 
@@ -75,17 +74,17 @@ class MediaSettings(Settings, frozen=True, kw_only=True):
     output_device: str | None = None
 
     def __post_init__(self) -> None:
-        with _key("ports"):
+        with blaming("ports"):
             self.port_range()
-        with _key("codecs"):
+        with blaming("codecs"):
             if not self.codecs:
                 raise ValueError('name at least one, such as "pcmu"')
-        with _key("source"):
+        with blaming("source", MediaError):
             parse_source(self.source)
-        with _key("stun_server"):
+        with blaming("stun_server"):
             if self.stun_server is not None:
                 parse_host_port(self.stun_server)
-        with _key("public_address"):
+        with blaming("public_address"):
             if self.public_address is not None and not ip_literal(self.public_address):
                 raise ValueError(f"{excerpt(self.public_address)} is not an IP address")
 
@@ -121,26 +120,26 @@ class AccountSettings(Settings, frozen=True, kw_only=True):
     accept: Literal["anyone", "proxy", "asserted", "verified"] = "anyone"
 
     def __post_init__(self) -> None:
-        with _key("aor"):
+        with blaming("aor"):
             if ":" in self.aor.partition(":")[2].rpartition("@")[0]:
                 raise ValueError("it must not hold a password; use the password key")
             if not sip_uri(self.aor, "sip:alice@example.com").user:
                 raise ValueError("it needs a user, as in sip:alice@example.com")
         for key in ("proxy", "registrar"):
-            with _key(key):
+            with blaming(key):
                 if getattr(self, key) is not None:
                     sip_uri(getattr(self, key), "sip:edge.example.com;transport=tcp")
-        with _key("password"):
+        with blaming("password"):
             if [self.password, self.password_env, self.password_file].count(None) < 2:
                 raise ValueError("set only one of password, password_env and password_file")
         for key in ("auth_user", "display_name"):
-            with _key(key):
+            with blaming(key):
                 if any(character < " " for character in getattr(self, key) or ""):
                     raise ValueError("it must be one line, with no control characters")
-        with _key("session_expires"):
+        with blaming("session_expires"):
             if 0 < self.session_expires < 90:
                 raise ValueError("use 90 seconds or more, or 0 to ask for no session timer")
-        with _key("trusted_hops"):
+        with blaming("trusted_hops"):
             networks(self.trusted_hops)
 
     def __repr__(self) -> str:
@@ -148,12 +147,12 @@ class AccountSettings(Settings, frozen=True, kw_only=True):
 
     def read_password(self) -> str | None:
         if self.password_env is not None:
-            with _key("password_env"):
+            with blaming("password_env"):
                 if self.password_env not in os.environ:
                     raise ValueError(f"the environment variable {excerpt(self.password_env)} is not set")
             return os.environ[self.password_env]
         if self.password_file is not None:
-            with _key("password_file"):
+            with blaming("password_file"):
                 password = read_text(self.password_file, limit=4096).strip()
                 if not password or "\n" in password:
                     raise ValueError(f"{self.password_file!r} must hold the password alone, on one line")
@@ -189,11 +188,3 @@ def checked(kind: type[S], values: S | dict[str, Any] | None) -> S:
         return msgspec.convert(given, kind)
     except msgspec.ValidationError as error:
         raise PhoneError("bad_setting", ": ".join(filter(None, explain(error, kind)))) from None
-
-
-@contextmanager
-def _key(name: str) -> Iterator[None]:
-    try:
-        yield
-    except (ValueError, MediaError) as error:
-        raise ValueError(f"{name}: {error}") from None
