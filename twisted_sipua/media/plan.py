@@ -29,3 +29,5 @@ class StreamPlan:
     srtp: SrtpKeys | None = None
     # The peer may rightly send nothing, so RTP does not time out.
     on_hold: bool = False
+    # Send to where the peer sends from, if that is not `remote`.
+    latch: bool = True

@@ -19,7 +19,7 @@ from .calls.session import Session
 from .calls.transfer import replacing
 from .errors import PhoneError, media_errors
 from .snapshots import CallEnd, CallInfo, CallStats
-from .user_input import expect_type, pcm_bytes, target_uri
+from .user_input import expect_type, target_uri
 
 if TYPE_CHECKING:
     from .line import Line
@@ -181,7 +181,7 @@ class Call:
     def send_audio(self, pcm: bytes, *, rate: int, flush: bool = False) -> None:
         """Queue 16-bit little-endian mono audio, which the phone paces. `flush` drops what was queued."""
         with media_errors():
-            self._live().audio.queue(pcm_bytes(pcm), rate, flush)
+            self._live().audio.queue(pcm, rate, flush)
 
     def _live(self) -> Session:
         if self._session.end is not None:

@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterable, Mapping
 from types import MappingProxyType
 from typing import Any, Self
 
-from twisted.internet.defer import Deferred, DeferredList, fail, succeed
+from twisted.internet.defer import Deferred, fail, succeed
 from twisted.logger import Logger
 
-from ..sip.timers import Reactor, spawn, within
+from ..sip.timers import Reactor, spawn
 from ..sip.trace import Packet
 from ..wire.grammar import excerpt
 from ..wire.uri import format_host_port
@@ -20,12 +20,11 @@ from .errors import PhoneError, media_errors
 from .events import Event
 from .line import Line
 from .settings import AccountSettings, IdentitySettings, MediaSettings, SipSettings, checked
+from .shutdown import shut_down
 from .snapshots import Devices
-from .waiting import Waiters, sleep, unheeded
+from .waiting import Waiters, unheeded
 
 MAX_ACCOUNTS = 100_000
-FAREWELL_SECONDS = 3.2
-_UNREGISTRATIONS_IN_10_MS = 20
 
 log = Logger(namespace="sipua")
 
@@ -84,32 +83,11 @@ class Phone:
         return stopped
 
     async def _stop(self) -> None:
-        core = self._core
-        core.registration_pacer.per_period = _UNREGISTRATIONS_IN_10_MS
         try:
-            await within(core.reactor, FAREWELL_SECONDS, core.tasks.start(self._say_goodbye()), None)
+            await shut_down(self._core, self._accounts)
         finally:
-            with core.hub:
-                for account in self._accounts.values():
-                    account._give_up()
-            await core.close()
             self._stopped = True
             self._stop_waiters.wake_all(None)
-
-    async def _say_goodbye(self) -> None:
-        """Accounts leave a few at a time, so that those that begin can finish. The rest expire."""
-        core = self._core
-        with core.hub:
-            for call in list(core.calls.values()):
-                call.hangup(480)
-            core.call_waiters.wake_all(PhoneError("stopped", "the phone has stopped"))
-        leaving = []
-        for account in list(self._accounts.values()):
-            leaving.append(account._leave())
-            if len(leaving) % _UNREGISTRATIONS_IN_10_MS == 0:
-                await sleep(core.reactor, 0.01)
-        await DeferredList(leaving, consumeErrors=True)
-        await core.farewells.all_finished()
 
     @property
     def listening(self) -> list[str]:

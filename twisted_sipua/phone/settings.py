@@ -10,6 +10,7 @@ from msgspec import Meta
 
 from ..media.audio import MediaError
 from ..media.sources import parse_source
+from ..sip.fingerprint import parse_fingerprint
 from ..sip.hop import TRANSPORTS
 from ..sip.listening import ListenAddress
 from ..textfile import blaming, read_text
@@ -104,6 +105,7 @@ class AccountSettings(Settings, frozen=True, kw_only=True):
     display_name: str | None = None
     proxy: str | None = None
     registrar: str | None = None
+    tls_fingerprint: str | None = None
     register: bool = True
     expires: Annotated[int, Meta(ge=1, lt=2**32)] = 600
     keepalive: Seconds = 25.0
@@ -115,6 +117,7 @@ class AccountSettings(Settings, frozen=True, kw_only=True):
     allow_transfer: bool = True
     dtmf: Literal["auto", "info"] = "auto"
     srtp: Literal["off", "optional", "required"] = "off"
+    latch: bool = True
     trust_pai: bool = False
     trusted_hops: Sequence[str] = ()
     accept: Literal["anyone", "proxy", "asserted", "verified"] = "anyone"
@@ -129,6 +132,9 @@ class AccountSettings(Settings, frozen=True, kw_only=True):
             with blaming(key):
                 if getattr(self, key) is not None:
                     sip_uri(getattr(self, key), "sip:edge.example.com;transport=tcp")
+        with blaming("tls_fingerprint"):
+            if self.tls_fingerprint is not None:
+                parse_fingerprint(self.tls_fingerprint)
         with blaming("password"):
             if [self.password, self.password_env, self.password_file].count(None) < 2:
                 raise ValueError("set only one of password, password_env and password_file")

@@ -3,7 +3,6 @@
 import re
 import string
 from collections.abc import Mapping
-from contextlib import suppress
 from urllib.parse import quote
 
 from ..sip.hop import TRANSPORTS
@@ -30,15 +29,6 @@ def expect_type(name: str, value: object, *kinds: type) -> None:
     if not isinstance(value, kinds):
         wanted = " or ".join(kind.__name__ for kind in kinds)
         raise PhoneError("invalid_params", f"{name} must be {wanted}, not {type(value).__name__}")
-
-
-def pcm_bytes(pcm: bytes) -> bytes:
-    """Bytes, or an array of 16-bit samples such as NumPy's."""
-    with suppress(TypeError, ValueError):
-        view = memoryview(pcm)
-        if view.itemsize == 1 or view.format in ("h", "<h"):
-            return view.tobytes()
-    raise PhoneError("bad_audio", "the audio must be bytes, or an array of 16-bit whole numbers")
 
 
 def target_uri(text: str, aor: Uri) -> Uri:

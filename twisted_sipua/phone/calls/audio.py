@@ -12,6 +12,7 @@ from ...media.recorder import Recorder
 from ...media.sources import ClipSource, SourceSpec, Tone
 from ...media.stream import MediaStream, Side
 from ..events import CallPlayed
+from ..pcm import pcm_bytes
 from ..waiting import Waiters
 
 if TYPE_CHECKING:
@@ -106,6 +107,7 @@ class CallAudio:
         return _Borrowed(microphone)
 
     def queue(self, pcm: bytes, rate: int, flush: bool) -> None:
+        pcm = pcm_bytes(pcm)
         queue = self._source if isinstance(self._source, AudioQueue) else None
         self._flushes += flush
         if queue is not None and flush:
