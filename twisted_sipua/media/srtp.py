@@ -31,6 +31,8 @@ class SrtpKeys:
     suite: str
     local: bytes = field(repr=False)
     remote: bytes = field(repr=False)
+    # Where the peer's packets name their key: each master key identifier (MKI) with its key.
+    remote_by_mki: tuple[tuple[bytes, bytes], ...] = field(default=(), repr=False)
 
 
 def _session(suite: str, key: bytes, *, outbound: bool) -> "Session":
