@@ -32,7 +32,7 @@ _FIXES = {
     "dns": "Check the spelling. If your provider names a server or an outbound proxy, give it as --proxy.",
     "connect": "Check the port and the transport (;transport=udp, tcp or tls), and any firewall on the way.",
     "tls": "Use the name that the certificate has, and the TLS port (often 5061). Give a private root as "
-    "--ca-file.",
+    "--ca-file, or accept this one certificate with --tls-fingerprint.",
     "auth": f"Check ${PASSWORD_VARIABLE} or the file's password. If the login name is not the account's "
     "user, give --auth-user.",
     "register": "Check the account's user and domain with your provider. --ladder shows the exchange.",
@@ -82,7 +82,7 @@ async def run(context: Context) -> None:
 async def _look_up(context: Context, walk: _Walk, config: Config) -> None:
     account, seconds = config.accounts[0], context.options.timeout
     server = Uri.parse((account.proxy or account.registrar or account.aor).strip())
-    if account.aor.strip().lower().startswith("sips:"):
+    if account.aor.strip().lower().startswith("sips:") or (account.tls_fingerprint and not server.transport):
         server = over_tls(server)
     if account.proxy:
         walk.fixes["dns"] = "Check the spelling of the proxy's name."
@@ -113,7 +113,9 @@ async def _register(
             server = f"{packet.transport}:{format_host_port(*packet.remote)}"
             delay = 1000 * (context.elapsed - sent_at[packet.remote])
             walk.note("connect", "ok", f"{server} answered in {delay:.0f} ms")
-            if packet.transport == "tls":
+            if packet.transport == "tls" and settings.tls_fingerprint:
+                walk.note("tls", "ok", "the certificate is the one in tls_fingerprint")
+            elif packet.transport == "tls":
                 walk.note("tls", "ok", "the certificate is trusted, and names the server")
             else:
                 walk.note("tls", "skipped", "not used: the SIP messages travel in the clear")

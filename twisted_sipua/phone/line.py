@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from ..sip.delivery import Path
 from ..sip.digest import Credentials
 from ..sip.exchange import CredentialSource
+from ..sip.fingerprint import parse_fingerprint
 from ..sip.flow import Flow, HostPort
 from ..sip.identifiers import new_call_id, new_tag
 from ..sip.routing import apply_route, loose_route_to
@@ -59,6 +60,11 @@ class Line:
         self._written_user = escape_user(self.user)
         self.proxy = Uri.parse(settings.proxy.strip()) if settings.proxy else None
         self.registrar = _server(Uri.parse(settings.registrar.strip()) if settings.registrar else written)
+        self._pin = parse_fingerprint(settings.tls_fingerprint) if settings.tls_fingerprint else b""
+        if self._pin and self.proxy:
+            self.proxy = _tls_by_default(self.proxy)
+        elif self._pin:
+            self.registrar = _tls_by_default(self.registrar)
         self.credentials = (
             None if password is None else Credentials(settings.auth_user or self.user, password)
         )
@@ -130,6 +136,8 @@ class Line:
         # Where a name has many servers, often only the one that we registered with takes our requests.
         is_registered = method != "REGISTER" and self.registration.binding.expires > 0
         path.sticky = is_registered and _server(next_hop).text == _server(self.proxy or self.registrar).text
+        if self._pin and (route or self._is_own_server(next_hop)):
+            path.pin = self._pin
         if route:
             self.keep_on_tls(path)
         return request, path
@@ -138,6 +146,16 @@ class Line:
         """For a next hop that the network chose. Where the user asked for TLS and it does not, stay put."""
         if self.proxy is None and self.registrar.transport == "tls" and path.next_hop.transport != "tls":
             path.secure = path.insist = True
+            path.pin = self._pin
+
+    def _is_own_server(self, uri: Uri) -> bool:
+        return self.trusted_hops.are_named_by(uri) or self.registration.is_server(uri.host)
+
+    def pin_for(self, flow: Flow) -> bytes:
+        """For a dialog that the peer begins: our pin, unless the peer is not one of our servers."""
+        if not self._pin or flow.hop.pin == self._pin:
+            return self._pin
+        return self._pin if self._is_own_server(Uri.build(None, flow.hop.host)) else b""
 
     def may_move(self, old: Flow, new: Flow) -> bool:
         """A dialog that began over TLS stays there."""
@@ -206,6 +224,11 @@ class Line:
 def _server(uri: Uri) -> Uri:
     kept = {name: uri.params[name] for name in ("transport", "maddr") if name in uri.params}
     return Uri.build(None, uri.host, uri.port, kept, uri.scheme)
+
+
+def _tls_by_default(server: Uri) -> Uri:
+    """A pin would protect nothing if DNS could choose UDP."""
+    return server if server.transport else Uri.parse(f"{server.without_headers()};transport=tls")
 
 
 @cache

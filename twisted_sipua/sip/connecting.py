@@ -14,7 +14,7 @@ from .hop import Hop, Unreachable
 from .timers import Reactor, Timer
 
 if TYPE_CHECKING:
-    from .tls import ServerCheck
+    from .server_check import ServerCheck
 
 CONNECT_SECONDS = 8.0
 
@@ -41,11 +41,15 @@ class ConnectAttempt(ClientFactory):
         return self._connection
 
     def _ready(self, error: BaseException | None) -> None:
-        if error is None:
+        assert self._connection is not None
+        if error is None and (self.check is None or self.check.has_passed):
             self._finish(self._connection)
+        elif error is None:
+            self._connection.abort()
+            self._finish(Unreachable("tls", f"{self._hop} showed no certificate"))
         elif self.check is not None and self.check.problem:
             self._finish(Unreachable("tls", f"the certificate of {self._hop} {self.check.problem}"))
-        elif self._connection is not None and self._connection.refusal:
+        elif self._connection.refusal:
             self._finish(self._connection.refusal)
         else:
             self._finish(Unreachable("tls", f"the TLS handshake with {self._hop} failed: {error}"))

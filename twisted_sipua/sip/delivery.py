@@ -44,6 +44,7 @@ class Path:
     tcp_if_large: bool = True
     # `prefer` was found through this very name, so it comes first even if DNS now lists others, or fails.
     sticky: bool = False
+    pin: bytes = b""  # see Hop
 
 
 Prepare = Callable[[Request, Flow], Awaitable[None]]
@@ -104,6 +105,8 @@ class Delivery:
         secure = path.secure or self._template.target[:5].lower() == "sips:" or uri.transport == "tls"
         if known is not None and secure and known.hop.transport != "tls":
             known = None
+        if known is not None and _has_other_pin(known, path.pin):
+            known = None
         if known is not None and known.is_open and path.insist:
             return [known]
         if not uri.is_sip:
@@ -115,6 +118,8 @@ class Delivery:
         hops = await (self._if_found_soon(locating) if sticks else locating)
         if path.domain and ip_literal(uri.host):
             hops = [hop._replace(alias=path.domain) if hop.transport == "tls" else hop for hop in hops]
+        if path.pin:
+            hops = [hop._replace(pin=path.pin) if hop.transport == "tls" else hop for hop in hops]
         candidates: list[Hop | Flow] = [*sorted(hops, key=self._stack.failed_lately)]
         same = next((hop for hop in hops if _leads_to(known, hop, uri)), None) if known else None
         if known is not None and same is None and sticks:
@@ -249,6 +254,10 @@ class Delivery:
     def _late_answer(self, response: Response) -> None:
         if response.succeeded:
             self._on_response(response)
+
+
+def _has_other_pin(flow: Flow, pin: bytes) -> bool:
+    return flow.hop.pin != pin and flow.hop.transport == "tls" and not flow.accepted
 
 
 def _leads_to(flow: Flow, hop: Hop, uri: Uri) -> bool:

@@ -32,6 +32,7 @@ class Dialog:
     flow: Flow  # the one last used
     # The peer is our neighbour, and names an address that its packets do not come from.
     peer_behind_nat: bool = False
+    pin: bytes = b""  # the certificate that a new connection must show
 
     @staticmethod
     def as_client(request: Request, response: Response, flow: Flow, target: Uri) -> "Dialog":
@@ -45,11 +46,12 @@ class Dialog:
             request.cseq.number,
             None,
             flow,
+            pin=flow.hop.pin,
         )
 
     @staticmethod
-    def as_server(incoming: Incoming) -> "Dialog":
-        """Section 12.1.1."""
+    def as_server(incoming: Incoming, pin: bytes | None = None) -> "Dialog":
+        """Section 12.1.1. `pin` is by default that of the request's connection."""
         request, flow, tag = incoming.request, incoming.flow, incoming.local_tag
         to = request.fields["to"][0]
         target = _contact_uri(request) or request.from_.uri
@@ -66,6 +68,7 @@ class Dialog:
             not route_set
             and target.host == request.via.host != flow.hop.host
             and "rport" in request.via.params,
+            flow.hop.pin if pin is None else pin,
         )
 
     def next_cseq(self) -> int:
@@ -87,7 +90,8 @@ class Dialog:
         secure = self.flow.hop.transport == "tls"
         insist = secure or self.peer_behind_nat
         # A strict route takes a sips: target's place in the request line.
-        return request, Path(next_hop, self.flow, insist, secure or self.remote_target.scheme == "sips")
+        secure = secure or self.remote_target.scheme == "sips"
+        return request, Path(next_hop, self.flow, insist, secure, pin=self.pin)
 
     def admit(self, incoming: Incoming) -> bool:
         """Section 12.2.2: false for a request that is out of order."""

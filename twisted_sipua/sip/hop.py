@@ -17,6 +17,7 @@ class Hop(NamedTuple):
     port: int
     name: str = ""  # for TLS, the SIP domain that the certificate must name (RFC 5922 section 7.3)
     alias: str = ""  # a second name that will do: the account's domain, where `name` is an IP address
+    pin: bytes = b""  # the SHA-256 digest of the only certificate that will do, whatever it names
 
     def __str__(self) -> str:
         return f"{self.transport}:{format_host_port(self.host, self.port)}"

@@ -1,33 +1,19 @@
-"""TLS for SIP: our certificate, and the check of a server's (RFC 5922 section 7)."""
+"""TLS for SIP: our certificate and the roots that we trust."""
 
 import ssl
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 from cryptography import x509
 from OpenSSL import SSL, crypto
-from service_identity import CertificateError, VerificationError
-from service_identity.cryptography import verify_certificate_hostname, verify_certificate_ip_address
-from twisted.internet.interfaces import IOpenSSLClientConnectionCreator, IOpenSSLServerConnectionCreator
+from twisted.internet.interfaces import IOpenSSLServerConnectionCreator
 from zope.interface import implementer
 
 from ..textfile import blaming, read_text
-from ..wire.uri import Uri, ip_literal
 from .hop import Hop
+from .server_check import ServerCheck
 
 _MAX_PEM_BYTES = 10_000_000
-_UNKNOWN_ISSUER = "is not signed by a trusted root; if it has a private root, name that in sip.ca_file"
-# OpenSSL's X509_V_ERR numbers.
-_CHAIN_PROBLEMS = {
-    2: _UNKNOWN_ISSUER,
-    9: "is not valid yet; check this machine's clock",
-    10: "has expired",
-    18: _UNKNOWN_ISSUER,
-    19: _UNKNOWN_ISSUER,
-    20: _UNKNOWN_ISSUER,
-    21: _UNKNOWN_ISSUER,
-}
 
 
 @implementer(IOpenSSLServerConnectionCreator)
@@ -73,7 +59,7 @@ class TlsSetup:
     def serverConnectionForTLS(self, tlsProtocol: Any) -> SSL.Connection:
         return SSL.Connection(self._server, None)
 
-    def client(self, hop: Hop) -> "ServerCheck":
+    def client(self, hop: Hop) -> ServerCheck:
         if not self._has_roots:
             # The OpenSSL inside cryptography's wheel does not know where this system keeps its roots.
             paths = ssl.get_default_verify_paths()
@@ -82,53 +68,6 @@ class TlsSetup:
                 self._client.load_verify_locations(paths.cafile, paths.capath)
             self._has_roots = True
         return ServerCheck(self._client, hop)
-
-
-@implementer(IOpenSSLClientConnectionCreator)
-class ServerCheck:
-    """Fails the handshake unless the chain and the name are good; `problem` then says which was not."""
-
-    def __init__(self, context: SSL.Context, hop: Hop) -> None:
-        self.problem: str | None = None
-        self._context = context
-        self._names = [name.rstrip(".") for name in (hop.name or hop.host, hop.alias) if name]
-
-    def clientConnectionForTLS(self, tlsProtocol: Any) -> SSL.Connection:
-        connection = SSL.Connection(self._context, None)
-        connection.set_verify(SSL.VERIFY_PEER, self._verify)
-        domains = [name for name in self._names if not ip_literal(name)]
-        if domains:
-            connection.set_tlsext_host_name(domains[0].encode("ascii"))
-        return connection
-
-    def _verify(self, _: SSL.Connection, certificate: crypto.X509, error: int, depth: int, ok: int) -> bool:
-        if not ok:
-            self.problem = _CHAIN_PROBLEMS.get(error, f"is not valid (OpenSSL verify error {error})")
-        elif depth == 0 and not any(_is_for(certificate.to_cryptography(), name) for name in self._names):
-            self.problem = f"is not for {' or '.join(self._names)}"
-        return self.problem is None
-
-
-def _is_for(certificate: x509.Certificate, name: str) -> bool:
-    """Unlike RFC 5922 section 7.2, a wildcard stands for one label: carriers' certificates have them."""
-    verify: Callable[[x509.Certificate, str], None]
-    verify = verify_certificate_ip_address if ip_literal(name) else verify_certificate_hostname
-    with suppress(VerificationError, CertificateError, ValueError):
-        verify(certificate, name)
-        return True
-    with suppress(x509.ExtensionNotFound, ValueError):
-        names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
-        return name in map(_sip_domain, names.get_values_for_type(x509.UniformResourceIdentifier))
-    return False
-
-
-def _sip_domain(text: str) -> str | None:
-    """RFC 5922 section 7.1: only a sip: URI without a user names a domain."""
-    with suppress(ValueError):
-        uri = Uri.parse(text)
-        if uri.scheme == "sip" and "@" not in text:
-            return uri.host
-    return None
 
 
 def _new_context() -> SSL.Context:
