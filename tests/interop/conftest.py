@@ -4,6 +4,7 @@ import contextlib
 
 import pytest
 
+from tests.support.asterisk import Asterisk
 from tests.support.baresip import Baresip
 from tests.support.daemon import Daemon
 from tests.support.dnsmasq import Dnsmasq
@@ -35,6 +36,7 @@ def _factory(kind):
     return fixture
 
 
+make_asterisk = _factory(Asterisk)
 make_lab = _factory(Lab)
 make_daemon = _factory(Daemon)
 make_baresip = _factory(Baresip)
