@@ -10,6 +10,7 @@ import pytest
 
 from twisted_sipua.identity.caller_id import CallerId, Signature
 from twisted_sipua.identity.decision import connected_identity, decide, refusal_for
+from twisted_sipua.identity.named_party import named_party
 from twisted_sipua.phone.settings import AccountSettings, IdentitySettings
 
 from .support import ALICE, BOB, CALLEE, CALLER, authority, invite, received, rsa_key
@@ -196,13 +197,12 @@ def test_a_refusal_says_what_was_wrong_with_the_signature(world):
 
 def test_connected_identity():
     response = invite().response(200, to_tag="2")
-    assert connected_identity(response, **TRUSTED) is None
+    assert named_party(response) is None
     response.add(PAI, f"Carol <{CAROL}>, <tel:+12025550101>")
-    who = connected_identity(response, **TRUSTED)
+    who = connected_identity(named_party(response), domain_vouches=True)
     assert (who.uri, who.name, who.number) == (CAROL, "Carol", "+12025550101")
     assert (who.trust, who.source) == ("asserted", "pai")
-    assert connected_identity(response, trusted_hop=True, domain_vouches=False).trust == "suspect"
-    assert connected_identity(response, trusted_hop=False, domain_vouches=True) is None
+    assert connected_identity(named_party(response), domain_vouches=False).trust == "suspect"
     response.set(PAI, "Carol <sip:x7@anonymous.invalid>, <tel:+12025550101>")
-    who = connected_identity(response, **TRUSTED)
+    who = connected_identity(named_party(response), domain_vouches=True)
     assert (who.anonymous, who.name, who.number) == (True, None, None)

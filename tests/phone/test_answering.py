@@ -204,7 +204,7 @@ def test_call_limits(rig, server):
 
 
 def test_accounts_that_share_a_user_name(rig, server, alice):
-    other = rig.peer("203.0.113.2")
+    other, stranger = rig.peer("203.0.113.2"), rig.peer()
     alice.phone.add_account("sip:alice@example.org", proxy="sip:203.0.113.2")
     contact = rig.grant([], other).contact.uri.text
 
@@ -221,8 +221,8 @@ def test_accounts_that_share_a_user_name(rig, server, alice):
     assert found(other, f"sip:alice@{PHONE}", "alias.example") == "example.org"
     assert found(server, f"sip:alice@{PHONE}", "alias.example") == "example.com"
     assert found(other, f"sip:5550100@{PHONE}", "example.org") == "example.org"
-    assert Leg.towards(server, alice, "nobody").ask("INVITE", body=sdp()).status == 404
-    assert Leg.towards(server, alice, "nobody").ask("OPTIONS").status == 404
+    assert Leg.towards(stranger, alice, "nobody").ask("INVITE", body=sdp()).status == 404
+    assert Leg.towards(stranger, alice, "nobody").ask("OPTIONS").status == 404
 
 
 @pytest.mark.parametrize(

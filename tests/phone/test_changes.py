@@ -207,3 +207,56 @@ def test_a_refresh_that_is_refused_as_update_goes_as_invite(rig, server, alice, 
     server.reply(server.expect("INVITE", within=1), 200, granted, sdp())
     server.expect("INVITE", within=46)
     assert not alice.ends() and not alice.events("call.error")
+
+
+def reliably(rseq):
+    return {"Require": "100rel", "RSeq": str(rseq)}
+
+
+@pytest.mark.parametrize(("final", "codec"), [(200, "pcma"), (488, "pcmu")])
+def test_reliable_responses_to_a_re_invite(rig, server, alice, final, codec):
+    call, _ = rig.incoming(alice)
+    call.hold().addErrback(lambda _: None)
+    invite = server.expect("INVITE")
+    for rseq in (7, 7, 9, 8):
+        server.reply(invite, 183, reliably(rseq), sdp("8", "a=recvonly"))
+    for rseq in (7, 8):
+        prack = server.expect("PRACK")
+        assert prack.get("rack") == f"{rseq} {invite.cseq}" and prack.cseq.number > invite.cseq.number
+        server.reply(prack, 200)
+    server.reply(invite, final)
+    assert server.expect("ACK").cseq.number == invite.cseq.number
+    assert (call.info().codec, call.info().held) == (codec, final == 200)
+    server.expect_nothing(1)
+
+
+@pytest.mark.parametrize(
+    "offer",
+    [
+        sdp("8 0 101"),
+        sdp("0", "a=sendonly"),
+        sdp().partition(b"m=")[0] + b"m=video 4 RTP/AVP 96\r\nm=audio 4000 RTP/AVP 0\r\n",
+    ],
+)
+def test_a_refresh_repeats_our_answer(rig, server, alice, offer):
+    call, leg = rig.incoming(alice, {"Session-Expires": "90"}, offer)
+    before = call.info()
+    for _ in range(2):
+        refresh = server.expect("INVITE", within=46)
+        assert refresh.body == leg.answer.body
+        server.reply(refresh, 200, {"Session-Expires": "90;refresher=uac"}, offer)
+    rig.advance()
+    assert call.info() == before
+
+
+def test_a_refresh_repeats_our_offer(rig, server, alice):
+    granted = [("Session-Expires", "90;refresher=uac")]
+    call, _ = rig.outgoing(alice, granted, sdp("8"))
+    first = next(message for message in server.inbox if message.body)
+    refresh = server.expect("INVITE", within=46)
+    assert refresh.body == first.body
+    server.reply(refresh, 200, granted, sdp("8"))
+    call.hold().addErrback(lambda _: None)
+    server.reply(refused := server.expect("INVITE"), 488)
+    refresh = server.expect("INVITE", within=46)
+    assert (audio_of(refresh), version(refresh)) == (audio_of(first), version(refused) + 1)

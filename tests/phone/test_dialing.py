@@ -353,3 +353,27 @@ def test_a_private_contact_with_no_record_route(rig, server, contact, is_direct)
     call.hangup()
     for method in ("ACK", "BYE"):
         assert (callee if is_direct else server).expect(method).uri.host == contact
+
+
+@pytest.mark.parametrize("heard", [None, 100, 180, 183])
+def test_a_bye_that_overtakes_the_lost_answer(rig, server, alice, heard):
+    call = alice.account.dial("bob")
+    invite = server.expect("INVITE")
+    if heard:
+        server.reply(invite, heard, body=sdp() if heard == 183 else b"")
+    leg = Leg.answering(server, alice, invite)
+    assert leg.ask("INVITE", body=sdp()).status in (491, 500)  # 481 would make the callee drop the call
+    assert leg.ask("BYE").status == 200
+    assert alice.ends() == [("remote", 200)] and call.info().end.reason == "Hung up"
+    server.reply(invite, 200, body=sdp())
+    server.expect("ACK")
+    assert not alice.phone.calls
+
+
+def test_a_server_that_knows_callers_only_by_from_is_never_given_our_name_there(rig, server, alice):
+    call = alice.account.dial("bob", anonymous=True)
+    for _ in range(2):
+        invite = server.expect("INVITE")
+        assert invite.from_.uri.host == "anonymous.invalid"
+        server.reply(invite, 401, {"WWW-Authenticate": CHALLENGE.format(1)})
+    assert "does not recognise an anonymous caller" in rig.run(call.ended(), limit=1).end.reason

@@ -94,7 +94,7 @@ def test_the_peers_packet_time_and_rtcp_wishes(rig, alice):
         ("required", "RTP/AVP", CRYPTO, True),
         ("required", "RTP/AVP", "", 488),
         ("required", "RTP/SAVP", CRYPTO + " UNENCRYPTED_SRTP", 488),
-        ("required", "RTP/SAVP", CRYPTO + "|2^20|1:4", 488),
+        ("required", "RTP/SAVP", CRYPTO + "|2^20|1:4", True),
         ("required", "RTP/SAVP", CRYPTO[:-4], 488),
     ],
 )
@@ -142,3 +142,95 @@ def test_a_silent_stun_server_costs_no_call(rig):
 
 def test_an_address_family_that_we_lack(rig, server, alice):
     assert Leg.towards(server, alice).ask("INVITE", body=sdp(host="2001:db8::1")).status == 488
+
+
+def way_of(invite):
+    return audio_of(invite).protocol, bool(audio_of(invite).all("crypto"))
+
+
+WAYS = [("RTP/AVP", True), ("RTP/SAVP", True), ("RTP/AVP", False)]
+
+
+@pytest.mark.parametrize("refusal", [406, 415, 488, 606])
+@pytest.mark.parametrize("taken", WAYS)
+def test_optional_srtp_finds_the_way_that_the_peer_takes_and_keeps_to_it(rig, server, refusal, taken):
+    call = rig.registered(srtp="optional").account.dial("bob")
+    for way in WAYS[: WAYS.index(taken) + 1]:
+        invite = server.expect("INVITE")
+        assert way_of(invite) == way
+        if way != taken:
+            server.reply(invite, refusal)
+    server.reply(invite, 200, body=sdp("0", CRYPTO * taken[1], protocol=taken[0]))
+    assert rig.run(call.answered()).encrypted is taken[1]
+    call.hold().addErrback(lambda _: None)
+    assert way_of(server.expect("INVITE")) == taken
+
+
+@pytest.mark.parametrize(("setting", "offers"), [("off", 1), ("required", 1), ("optional", 3)])
+def test_an_offer_that_is_refused_in_every_way_ends_the_call(rig, server, setting, offers):
+    call = rig.registered(srtp=setting).account.dial("bob")
+    for _ in range(offers):
+        server.reply(server.expect("INVITE"), 488)
+    assert rig.run(call.ended(), limit=1).end.status == 488
+
+
+@pytest.mark.parametrize(("protocol", "crypto"), [("RTP/AVP", ""), ("RTP/SAVP", CRYPTO)])
+def test_later_offers_follow_the_answer_to_an_optional_key(rig, server, protocol, crypto):
+    call, _ = rig.outgoing(rig.registered(srtp="optional"), body=sdp("0", crypto, protocol=protocol))
+    call.hold().addErrback(lambda _: None)
+    assert way_of(server.expect("INVITE")) == (protocol, bool(crypto))
+
+
+def test_an_encrypted_call_never_becomes_plain(rig, server):
+    alice = rig.registered(srtp="optional")
+    call, leg = rig.incoming(alice, body=sdp("0", CRYPTO))
+    assert [leg.ask(method, body=sdp()).status for method in ("INVITE", "UPDATE")] == [488, 488]
+    assert call.info().encrypted
+    call.hold().addErrback(lambda _: None)
+    server.reply(server.expect("INVITE"), 200, body=sdp("0", "a=recvonly"))
+    assert rig.run(call.ended()).end.status == 488
+    call, leg = rig.incoming(alice, body=sdp("0", CRYPTO))
+    leg.final(leg.send("INVITE"))
+    leg.ack(sdp())
+    assert rig.run(call.ended()).end.status == 488
+
+
+def test_encrypted_early_media_does_not_bind_whoever_answers(rig, server):
+    call = rig.registered(srtp="optional").account.dial("bob")
+    invite = server.expect("INVITE")
+    server.reply(invite, 183, body=sdp("0", CRYPTO), to_tag="announcer")
+    server.reply(invite, 200, body=sdp())
+    assert rig.run(call.answered()).encrypted is False
+
+
+NO_STREAMS = sdp().partition(b"m=")[0]
+
+
+def test_a_call_controller_adds_the_audio_later(rig, alice):
+    call, leg = rig.incoming(alice, body=NO_STREAMS)
+    other, _ = rig.incoming(alice, body=sdp(port=4002))
+    call.play("tone:440")
+    alice.phone.merge([call, other])
+    assert (call.info().state, call.info().codec, b"m=" in leg.answer.body) == ("active", None, False)
+    assert leg.ask("UPDATE", body=NO_STREAMS).body == leg.answer.body
+    assert sent(rig) == {((SERVER, 4002), 0)}
+    assert leg.ask("INVITE", body=sdp("8")).status == 200
+    assert sent(rig) == {((SERVER, 4002), 0), ((SERVER, 4000), 8)}
+    assert leg.ask("INVITE", body=NO_STREAMS).status == 488
+
+
+def test_a_call_controller_asks_for_our_offer_later(rig, alice):
+    _, leg = rig.incoming(alice, body=NO_STREAMS)
+    assert audio_of(leg.final(leg.send("INVITE"))).formats == ["0", "8", "101"]
+    leg.ack(sdp())
+    assert sent(rig) == {((SERVER, 4000), 0)}
+
+
+@pytest.mark.parametrize(("latch", "port"), [(True, 4444), (False, 4000)])
+def test_a_peer_that_sends_from_another_port(rig, latch, port):
+    _, leg = rig.incoming(rig.registered(latch=latch))
+    for number in range(20):
+        packet = bytes([128, 0, 0, number]) + (160 * number).to_bytes(4) + b"ssrc" + bytes(160)
+        rig.media.carry(packet, (SERVER, 4444), (PHONE, audio_of(leg.answer).port))
+        rig.advance(0.02)
+    assert sent(rig) == {((SERVER, port), 0)}

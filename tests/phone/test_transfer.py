@@ -209,3 +209,90 @@ def test_an_answer_that_cannot_be_used_is_a_failed_transfer(rig, server, alice):
     assert progress(server) == (488, "terminated")
     rig.advance(10)
     assert old.info().state == "active"
+
+
+@pytest.mark.parametrize("overtakes_202", [False, True])
+@pytest.mark.parametrize("final", [200, 486])
+def test_the_outcome_comes_after_the_transferees_bye(rig, server, alice, overtakes_202, final):
+    call, leg = rig.incoming(alice)
+    outcome = call.transfer("carol")
+    refer = server.expect("REFER")
+    if not overtakes_202:
+        server.reply(refer, 202)
+    assert leg.ask("BYE").status == 200 and alice.ends() == [("remote", 200)]
+    server.reply(refer, 202)
+    for status in (100, 180):
+        rig.advance(20)
+        assert notify(leg, status) == 200
+    assert notify(leg, final, "terminated") == 200
+    assert (rig.run(outcome), statuses(alice)) == (final, [100, 180, final])
+    assert notify(leg, final, "terminated") == 481
+
+
+def test_hanging_up_ourselves_gives_the_outcome_up(rig, server, alice):
+    call, _ = rig.incoming(alice)
+    outcome = call.transfer("carol")
+    server.reply(server.expect("REFER"), 202)
+    call.hangup()
+    with pytest.raises(PhoneError, match="ended"):
+        rig.run(outcome, limit=1)
+
+
+def to_a_ringing_call(rig, server, alice, status=180):
+    first, leg = rig.incoming(alice)
+    second = alice.account.dial("carol")
+    invite = server.expect("INVITE")
+    server.reply(invite, status, CONTACT)
+    rig.advance()
+    outcome = first.transfer(second)
+    refer = server.expect("REFER")
+    server.reply(refer, 202)
+    return outcome, leg, invite, Address.parse(refer.get("refer-to")).uri
+
+
+def test_a_pbx_takes_over_a_call_that_still_rings(rig, server, alice):
+    outcome, leg, invite, target = to_a_ringing_call(rig, server, alice)
+    assert target.headers == {"replaces": f"{invite.call_id};to-tag=peer;from-tag={invite.from_.tag}"}
+    server.expect_nothing(1)
+    notify(leg, 200, "terminated")
+    server.expect("CANCEL")
+    assert rig.run(outcome) == 200 and not alice.phone.calls
+
+
+@pytest.mark.parametrize("is_answered_meanwhile", [False, True])
+def test_a_ringing_phone_that_refuses_replaces_is_called_afresh(rig, server, alice, is_answered_meanwhile):
+    outcome, leg, invite, _ = to_a_ringing_call(rig, server, alice)
+    if is_answered_meanwhile:
+        server.reply(invite, 200, CONTACT, sdp())
+    notify(leg, 481, "terminated")
+    refer = server.expect("REFER")
+    target = Address.parse(refer.get("refer-to")).uri
+    assert (target.user, "replaces" in target.headers) == ("carol", is_answered_meanwhile)
+    assert ("CANCEL" in [getattr(m, "method", "") for m in server.inbox]) is not is_answered_meanwhile
+    server.reply(refer, 202)
+    notify(leg, 200, "terminated")
+    assert (rig.run(outcome), statuses(alice)) == (200, [200])
+
+
+def test_a_transfer_to_a_call_that_does_not_ring_yet_is_blind(rig, server, alice):
+    outcome, leg, _, target = to_a_ringing_call(rig, server, alice, 100)
+    assert target.text == "sip:carol@example.com" and server.expect("CANCEL")
+    notify(leg, 200, "terminated")
+    assert rig.run(outcome) == 200
+
+
+def test_a_declined_transfer_leaves_the_ringing_call(rig, server, alice):
+    outcome, leg, _, _ = to_a_ringing_call(rig, server, alice)
+    notify(leg, 603, "terminated")
+    assert rig.run(outcome) == 603
+    assert [call.info().state for call in alice.phone.calls.values()] == ["active", "ringing"]
+
+
+def test_a_stranger_who_knows_the_tags_replaces_nothing(rig, server, alice):
+    stranger = rig.peer()
+    call, leg = rig.incoming(alice)
+    assert replace(stranger, alice, leg) == 403
+    alice.account.dial("bob")
+    server.reply(invite := server.expect("INVITE"), 180)
+    assert replace(stranger, alice, Leg.answering(server, alice, invite)) == 403
+    assert call.info().state == "active" and len(alice.phone.calls) == 2 and not alice.ends()

@@ -177,3 +177,22 @@ def test_unwatching(rig, server, alice, notifier):
     assert len(alice.events("watch.changed")) == 1
     with pytest.raises(PhoneError, match="no presence watch"):
         alice.account.unwatch("bob", "presence")
+
+
+@pytest.mark.parametrize("is_announced_first", [True, False])
+@pytest.mark.parametrize("refusal", [404, 489, 500])
+def test_announced_voicemail_outlasts_a_refused_watch(rig, server, alice, is_announced_first, refusal):
+    def announce():
+        headers = {"Event": "message-summary", "Content-Type": "application/simple-message-summary"}
+        Leg.towards(server, alice).ask("NOTIFY", headers, b"Messages-Waiting: yes\r\nVoice-Message: 2/1\r\n")
+
+    if is_announced_first:
+        announce()
+    alice.account.watch("alice", "voicemail")
+    server.reply(server.expect("SUBSCRIBE"), refusal)
+    announce()
+    server.reply(server.expect("SUBSCRIBE", within=1000), refusal)
+    rig.advance()
+    lamps = [event.state.status for event in alice.events("watch.changed")]
+    assert lamps == (["waiting"] if is_announced_first else ["unknown", "waiting"])
+    assert alice.account.watches()[0].state.new_messages == 2

@@ -5,7 +5,7 @@ from typing import Literal
 import msgspec
 
 Trust = Literal["verified", "asserted", "suspect"]
-Source = Literal["identity", "pai", "from"]
+Source = Literal["identity", "pai", "rpid", "from"]
 Scheme = Literal["rfc4474", "passport", "shaken"]
 Attestation = Literal["A", "B", "C"]
 

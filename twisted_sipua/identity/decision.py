@@ -5,11 +5,17 @@ from typing import Literal
 
 from ..wire.grammar import parse_params, printable, unquote
 from ..wire.headers import Address
-from ..wire.message import Request, Response
+from ..wire.message import Request
 from ..wire.status import phrase
+from ..wire.uri import Uri
 from .caller_id import CallerId, Source, Trust
+from .named_party import NamedParty, named_party
 from .names import asserted_identities, is_anonymous, number_of
 from .verdict import MISSING, STALE, Verdict
+
+ANONYMOUS = "sip:anonymous@anonymous.invalid"  # RFC 3323 section 4.1.1.3
+# A domain that agrees to id-coexist removes a stranger's P-Asserted-Identity, and no other header.
+_UNCHECKED = "Your proxy passed this identity on in Remote-Party-ID, which no domain promises to check"
 
 Accept = Literal["anyone", "proxy", "asserted", "verified"]
 
@@ -29,6 +35,12 @@ def decide(request: Request, verdict: Verdict | None, *, trusted_hop: bool, doma
         chosen, trust, source = asserted[0], "asserted" if domain_vouches else "suspect", "pai"
         number = _asserted_number(asserted)
         explanation = _explain_assertion(domain_vouches) + _explain_signature(verdict)
+    elif trusted_hop and (named := named_party(request, not_as="called")):
+        chosen, trust, source = named.addresses[0], "suspect", "rpid"
+        if named.withheld:
+            chosen = Address(Uri.parse(ANONYMOUS))
+        number = number_of(chosen.uri)
+        explanation = _UNCHECKED + _explain_signature(verdict)
     else:
         chosen, trust, source = sender, "suspect", "from"
         number = number_of(sender.uri)
@@ -57,22 +69,20 @@ def decide(request: Request, verdict: Verdict | None, *, trusted_hop: bool, doma
     )
 
 
-def connected_identity(response: Response, *, trusted_hop: bool, domain_vouches: bool) -> CallerId | None:
-    """Who answered, where a trusted hop says so."""
-    asserted = asserted_identities(response) if trusted_hop else []
-    if not asserted:
-        return None
-    chosen = asserted[0]
-    anonymous = is_anonymous(chosen.uri)
+def connected_identity(named: NamedParty, *, domain_vouches: bool) -> CallerId:
+    """Whom a trusted hop names in a response or inside a call."""
+    chosen = named.addresses[0]
+    anonymous = named.withheld or is_anonymous(chosen.uri)
+    is_pai = named.source == "pai"
     return CallerId(
-        uri=printable(chosen.uri.text),
+        uri=printable(chosen.uri.text) if is_anonymous(chosen.uri) or not anonymous else ANONYMOUS,
         name=None if anonymous else chosen.name,
-        number=None if anonymous else _asserted_number(asserted),
+        number=None if anonymous else _asserted_number(named.addresses),
         anonymous=anonymous,
-        trust="asserted" if domain_vouches else "suspect",
-        source="pai",
-        explanation=_explain_assertion(domain_vouches) + ".",
-        verstat=_verstat(asserted),
+        trust="asserted" if is_pai and domain_vouches else "suspect",
+        source=named.source,
+        explanation=(_explain_assertion(domain_vouches) if is_pai else _UNCHECKED) + ".",
+        verstat=_verstat(named.addresses),
     )
 
 

@@ -16,7 +16,6 @@ from .calls.answering import Answering
 from .calls.dialing import Dialing
 from .calls.endings import CANCELLED, HUNG_UP
 from .calls.session import Session
-from .calls.transfer import replacing
 from .errors import PhoneError, media_errors
 from .snapshots import CallEnd, CallInfo, CallStats
 from .user_input import expect_type, target_uri
@@ -118,7 +117,7 @@ class Call:
         session.announce()
 
     def transfer(self, to: "str | Call") -> Deferred[int]:
-        """Send the far end to an address, or to the far end of another call.
+        """Send the far end to an address, or to the far end of another call, which may still be ringing.
 
         The result is the final status of their new call. If that is 200, this call ends.
         """
@@ -127,7 +126,8 @@ class Call:
             return session.transfers.ask(target_uri(to, session.line.aor).text)
         if to._session is session:
             raise PhoneError("wrong_state", "a call cannot be transferred to itself")
-        return session.transfers.ask(replacing(to._active("take a transfer")))
+        is_ringing_out = to._session.direction == "outgoing" and to._session.end is None
+        return session.transfers.ask(to._session if is_ringing_out else to._active("take a transfer"))
 
     def send_dtmf(self, digits: str) -> None:
         """0-9, *, #, A-D, and a comma for a pause of 2 s."""
@@ -197,7 +197,7 @@ class Call:
 def place_call(
     line: "Line", to: Uri, headers: list[tuple[str, str]], anonymous: bool, replacing: Session | None = None
 ) -> Call:
-    session = Session(line, "outgoing", to.text)
+    session = Session(line, "outgoing", to.text, to.user and to.user.partition(";")[0])
     session.anonymous = anonymous
     if replacing is not None:
         session.take_place_of(replacing)

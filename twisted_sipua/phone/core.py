@@ -1,6 +1,7 @@
 """What the accounts and calls of one phone share."""
 
 import time
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,6 +12,7 @@ from ..media.engine import MediaEngine
 from ..media.recorder import Recorders
 from ..media.sources import parse_source
 from ..sip.dialog import Dialog, DialogId
+from ..sip.server_transaction import Incoming
 from ..sip.stack import Stack
 from ..sip.timers import Reactor
 from .directory import Directory
@@ -52,6 +54,8 @@ class Core:
         self.directory = Directory()
         self.calls: dict[str, Call] = {}
         self.dialogs: dict[DialogId, tuple[Session, Dialog]] = {}
+        # Our INVITEs that await their answer, by Call-ID and our tag.
+        self.unanswered: dict[tuple[str, str], Callable[[Incoming], None]] = {}
         self.subscriptions: dict[tuple[str, str], Subscription] = {}  # by Call-ID and our tag
         self.invitations: set[tuple[object, ...]] = set()  # to detect a request that arrives by two paths
         self.unclaimed: dict[str, Call] = {}  # incoming calls that `next_call` has not handed out

@@ -35,7 +35,7 @@ class Dispatcher:
             return
         with self._core.hub:
             if incoming.request.to.tag is None:
-                self._outside_dialog(incoming)
+                self._serve(incoming, self._outside_dialog(incoming))
             else:
                 self._inside_dialog(incoming)
 
@@ -54,16 +54,20 @@ class Dispatcher:
                 session.request_received(incoming, dialog)
         elif request.method == "NOTIFY" and (subscription := core.subscriptions.get(dialog_id[:2])):
             subscription.notified(incoming)
+        elif caller := core.unanswered.get(dialog_id[:2]):
+            caller(incoming)
         else:
             incoming.reply(481)
 
-    def _outside_dialog(self, incoming: Incoming) -> None:
+    async def _outside_dialog(self, incoming: Incoming) -> None:
         request = incoming.request
         method = request.method
         if method in ("BYE", "UPDATE", "PRACK", "INFO"):
             incoming.reply(481)
             return
-        line = self._core.directory.find(request, incoming.flow)
+        line = await self._core.directory.find(request, incoming.flow)
+        if incoming.is_answered:
+            return
         if self._core.stopping:
             incoming.reply(503, headers=[("Retry-After", "10")], why="the phone is stopping")
         elif method == "OPTIONS" and (line is not None or request.uri.user is None):
@@ -71,11 +75,11 @@ class Dispatcher:
         elif line is None:
             incoming.reply(404)
         elif method == "INVITE":
-            self._serve(incoming, consider_invitation(line, incoming))
+            await consider_invitation(line, incoming)
         elif method == "MESSAGE":
-            self._serve(incoming, receive_message(line, incoming))
+            await receive_message(line, incoming)
         elif method == "NOTIFY":
-            self._serve(incoming, receive_unsolicited(line, incoming))
+            await receive_unsolicited(line, incoming)
         else:
             incoming.reply(403, why="a REFER is followed only inside a call")
 

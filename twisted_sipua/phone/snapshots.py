@@ -65,6 +65,8 @@ class CallInfo(msgspec.Struct, frozen=True):
     # The same for all calls that are merged with each other.
     conference: str | None
     end: CallEnd | None
+    # The number or user name that was called. On a trunk it tells the account's numbers apart.
+    dialled: str | None = None
 
 
 class WatchState(msgspec.Struct, frozen=True):

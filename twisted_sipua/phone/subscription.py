@@ -40,6 +40,7 @@ class Subscription:
         self._conversation: Conversation | None = None
         self._dialog: Dialog | None = None
         self._is_confirmed = False  # by a NOTIFY
+        self._is_announced = False  # the state came unasked, so it stands whatever becomes of the watch
         self._asked = EXPIRES
         self._failures = 0
         self._began_at = 0.0
@@ -55,6 +56,14 @@ class Subscription:
         if state is not None and state != self.state:
             self.state = state
             self._core.hub.emit(WatchChanged, self._line.info(), self._uri.text, self._kind, state)
+
+    def announced(self, state: WatchState | None) -> None:
+        self._is_announced = True
+        self.show(state)
+
+    def _show_problem(self, why: str) -> None:
+        if not self._is_announced:
+            self.show(WatchState("unknown", error=why))
 
     def start(self) -> None:
         self.started = True
@@ -168,7 +177,7 @@ class Subscription:
         elif (expires := number(params.get("expires"))) is not None:
             self._refresh_within(expires)
         if status == "pending":
-            state = WatchState("unknown", error="the watch has not been approved yet")
+            self._show_problem("the watch has not been approved yet")
         self.show(state)
 
     def _join_dialog(self, incoming: Incoming) -> bool:
@@ -177,7 +186,7 @@ class Subscription:
         is_same = dialog is not None and dialog.id[2] == (request.from_.tag or "")
         if dialog is None or not (self._is_confirmed or (is_same and "record-route" not in request)):
             assert self._conversation is not None
-            self._dialog = Dialog.as_server(incoming)
+            self._dialog = Dialog.as_server(incoming, self._line.pin_for(incoming.flow))
             self._dialog.local_cseq = (dialog.local_cseq if dialog else self._conversation.cseq) + 1
         elif not is_same:
             incoming.reply(481)
@@ -203,7 +212,7 @@ class Subscription:
         self._forget()
         self._next.start(max(backoff, at_least), self.start)
         if why is not None:
-            self.show(WatchState("unknown", error=why))
+            self._show_problem(why)
 
     def _forget(self) -> None:
         if self._conversation is not None:
@@ -235,4 +244,4 @@ async def receive_unsolicited(line: "Line", incoming: Incoming) -> None:
         state = _read(Voicemail(), request, watch.state if watch else _UNKNOWN)
         incoming.reply(200)
         if not line.removed:
-            (watch or Subscription(line, line.aor, "voicemail")).show(state)
+            (watch or Subscription(line, line.aor, "voicemail")).announced(state)

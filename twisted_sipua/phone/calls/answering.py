@@ -35,7 +35,7 @@ class Answering:
         key: tuple[object, ...],
     ) -> None:
         self._session, self._invite, self._offer, self._choice = session, invite, offer, choice
-        self._dialog = Dialog.as_server(invite)
+        self._dialog = Dialog.as_server(invite, session.line.pin_for(invite.flow))
         self._is_reliable = "100rel" in invite.request.tokens("require")
         self._rseq = random.randrange(1, 2**30) if self._is_reliable else 0
         self._unacknowledged = self._offered_early = self._answer_wanted = False
@@ -115,6 +115,7 @@ class Answering:
                 return
             self._session.accept(incoming, media.answer(offer) if offer else b"")
             dialog.refresh_target(request)
+            self._session.party.request_accepted(request, incoming.flow, dialog)
 
     def _prack_received(self, incoming: Incoming) -> None:
         session = self._session

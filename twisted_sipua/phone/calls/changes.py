@@ -20,6 +20,7 @@ from ..capabilities import advertise, refuse_without_sdp
 from ..errors import PhoneError
 from ..waiting import sleep, unheeded
 from .acknowledgement import Ack
+from .prack import Pracks, is_reliable
 from .session_timer import refuse_short_interval
 
 if TYPE_CHECKING:
@@ -63,6 +64,7 @@ class Changes:
             session.stop_awaiting_ack()  # it was lost, or overtaken
         dialog.refresh_target(request)
         session.accept(incoming, sdp, is_offer=offer is None)
+        session.party.request_accepted(request, incoming.flow, dialog)
         session.announce()
 
     def in_turn(self, work: Callable[[], Awaitable[T]]) -> Deferred[T]:
@@ -126,11 +128,13 @@ class Changes:
 
     async def _refresh(self) -> None:
         session = self._session
-        response = await self._renegotiate("UPDATE" if session.peer_allows_update else "INVITE")
+        response = await self._renegotiate(
+            "UPDATE" if session.peer_allows_update else "INVITE", unchanged=True
+        )
         # Some list UPDATE and then refuse it, or refuse it without SDP.
         if response.status in (400, 403, 405, 406, 415, 488, 501, 603, 606) and session.peer_allows_update:
             session.peer_allows_update = False
-            response = await self._renegotiate("INVITE")
+            response = await self._renegotiate("INVITE", unchanged=True)
         if not response.succeeded:
             session.request_failed("refresh_refused", "refresh the call", response)
 
@@ -147,10 +151,10 @@ class Changes:
         if response.status == 481:
             session.request_failed("refresh_refused", "refresh the call", response)
 
-    async def _renegotiate(self, method: str) -> Response:
+    async def _renegotiate(self, method: str, *, unchanged: bool = False) -> Response:
         session = self._session
         for _ in range(MOST_ATTEMPTS - 1):
-            response = await self._attempt(method)
+            response = await self._attempt(method, unchanged)
             if response.status == 491:
                 # Section 14.1: whoever chose the Call-ID waits longer.
                 wait = random.uniform(2.1, 4) if session.direction == "outgoing" else random.uniform(0, 2)
@@ -162,20 +166,26 @@ class Changes:
                 return response
             await sleep(session.core.reactor, wait)
             await self._acknowledged()
-        return await self._attempt(method)
+        return await self._attempt(method, unchanged)
 
-    async def _attempt(self, method: str) -> Response:
+    async def _attempt(self, method: str, unchanged: bool) -> Response:
         session, dialog = self._session, self._session.dialog
         assert dialog is not None
         held = session.held
-        body = (SDP, session.media.offer()) if method == "INVITE" else None
+        body = (SDP, session.media.offer(unchanged=unchanged)) if method == "INVITE" else None
         exchange = session.exchange(method, body=body, prepare=self._complete)
         acks: list[Ack] = []
+        pracks = Pracks()
+        early: list[Response] = []  # one that has the answer, which counts only after a 2xx (RFC 6141)
 
         # Not part of the coroutine, since a 2xx needs its ACK even after the call has ended.
         def on_response(response: Response) -> None:
             if response.status >= 200:
                 self._offering = False
+            elif is_reliable(response) and (rack := pracks.rack_for(response)):
+                session.exchange("PRACK", [("RAck", rack)], dialog=dialog).run()
+                if response.body and not early:
+                    early.append(response)
             if not response.succeeded:
                 return
             if acks:
@@ -187,7 +197,11 @@ class Changes:
             if session.end is None:
                 if method == "INVITE":
                     self._told_held, self._told_otherwise = held, False
-                self._take(response, is_answer=method == "INVITE")
+                session.timer.granted(response)
+                if method == "INVITE":
+                    self._take_answer(early[0] if early and not response.body else response)
+                session.party.response_received(response, exchange.flow or dialog.flow)
+                session.announce()
 
         self._offering, exchange.on_response = method == "INVITE", on_response
         silence = LocalResponse(exchange.request, Unreachable("timeout", "no final answer from the far end"))
@@ -206,12 +220,9 @@ class Changes:
         advertise(request)
         self._session.timer.ask(request)
 
-    def _take(self, response: Response, *, is_answer: bool) -> None:
-        session = self._session
-        session.timer.granted(response)
+    def _take_answer(self, response: Response) -> None:
         try:
-            if is_answer and (answer := find_sdp(response)) is not None:
-                session.media.take_answer(answer)
+            if (answer := find_sdp(response)) is not None:
+                self._session.media.take_answer(answer)
         except ParseError as error:
-            session.drop("local", 488, str(error))
-        session.announce()
+            self._session.drop("local", 488, str(error))

@@ -17,14 +17,16 @@ from ...wire.uri import Uri
 from ..capabilities import advertise
 from ..snapshots import CallEnd
 from ..waiting import awaiting
-from .endings import ANSWERED_ELSEWHERE, end_by_response, reason_header
+from .changes import retry_later
+from .endings import ANSWERED_ELSEWHERE, HUNG_UP, end_by_response, reason_header
 from .forks import Forks
 
 if TYPE_CHECKING:
     from .session import Session
 
 MAX_REDIRECTS = 5
-_MOST_INTERVAL_RETRIES = 3
+_MOST_ATTEMPTS = 5  # three ways to offer SRTP, and two longer session intervals
+_OFFER_REFUSED = (406, 415, 488, 606)
 
 
 class Dialing:
@@ -44,7 +46,26 @@ class Dialing:
             self._deadline.start(patience, session.drop, "local", 408, f"No answer in {patience:g} s")
         session.tasks.start(self._dial())
 
+    @property
+    def ringing(self) -> Dialog | None:
+        return self._forks and self._forks.ringing
+
     async def _dial(self) -> None:
+        key, unanswered = (self._conversation.call_id, self._conversation.tag), self._session.core.unanswered
+        unanswered[key] = self._request_without_dialog
+        try:
+            await self._try_targets()
+        finally:
+            del unanswered[key]
+
+    def _request_without_dialog(self, incoming: Incoming) -> None:
+        """From a callee whose every response has been lost or overtaken so far."""
+        if incoming.request.method == "BYE":
+            self._session.bye_received(incoming, None)
+        else:
+            retry_later(incoming)
+
+    async def _try_targets(self) -> None:
         session = self._session
         await session.line.registration.settled()
         targets, tried = [self._target], [self._target]
@@ -65,6 +86,11 @@ class Dialing:
         end = end_by_response(response)
         if response.status in (300, 301, 302):
             end = CallEnd(end.by, end.status, f"{end.reason}: no address is left that may be tried")
+        elif session.anonymous and response.status in (401, 407):
+            # Asking again under our own name could show it to the callee.
+            end = CallEnd(
+                end.by, end.status, f"{end.reason}: the server does not recognise an anonymous caller"
+            )
         session.finish(end)
 
     def _redirect_targets(self, response: Response, tried: list[Uri]) -> list[Uri]:
@@ -79,9 +105,12 @@ class Dialing:
         return found
 
     async def _invite(self, target: Uri) -> Response:
-        for _ in range(_MOST_INTERVAL_RETRIES):
+        session = self._session
+        for _ in range(_MOST_ATTEMPTS):
             response = await self._send(target)
-            if not self._session.timer.raise_minimum(response):
+            if response.status in _OFFER_REFUSED and session.media.negotiation.offer_srtp_otherwise():
+                session.media.end_early_media()
+            elif not session.timer.raise_minimum(response):
                 break
         return response
 
@@ -130,7 +159,7 @@ class Dialing:
         self._deadline.stop()
         if self._exchange is None:
             return succeed(None)
-        is_picked_up = end.status == 200
+        is_picked_up = end.status == 200 and end.reason != HUNG_UP
         self._exchange.cancel(
             f'SIP;cause=200;text="{ANSWERED_ELSEWHERE}"' if is_picked_up else reason_header(end)
         )

@@ -5,10 +5,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from twisted.internet.defer import Deferred
-
-from ...identity.caller_id import CallerId
-from ...identity.decision import connected_identity
 from ...sip.client_transaction import LocalResponse
 from ...sip.dialog import Dialog
 from ...sip.exchange import Exchange
@@ -21,23 +17,22 @@ from ..binding import local_network_of
 from ..capabilities import refuse_without_sdp
 from .acknowledgement import Ack
 from .negotiation import Agreement
+from .prack import Pracks, is_reliable
+from .remote_party import RemoteParty
 
 if TYPE_CHECKING:
     from .session import Session
 
 MAX_FORKS = 32
-MAX_PRACKS = 256
 
 
 @dataclass(slots=True)
 class _Fork:
     dialog: Dialog
+    party: RemoteParty
     agreement: Agreement | None = None
-    caller_id: CallerId | None = None
-    rseq: int | None = None
     was_updated: bool = False
     ack: Ack | None = None
-    identifying: Deferred[None] | None = None
 
 
 class Forks:
@@ -46,9 +41,9 @@ class Forks:
     ) -> None:
         self._session, self._exchange, self._target, self._on_answer = session, exchange, target, on_answer
         self._forks: dict[str, _Fork] = {}
-        self._latest: _Fork | None = None
+        self.ringing: Dialog | None = None  # the early dialog that was heard from last
         self._is_settled = False
-        self._pracks = 0
+        self._pracks = Pracks()
 
     def response_received(self, response: Response) -> None:
         session = self._session
@@ -78,14 +73,12 @@ class Forks:
         if fork is None:
             if len(self._forks) >= MAX_FORKS:
                 return
-            fork = self._forks[tag] = _Fork(self._dialog_of(response))
+            fork = self._forks[tag] = _Fork(self._dialog_of(response), session.new_party())
             session.core.dialogs[fork.dialog.id] = session, fork.dialog
-        if "100rel" in response.tokens("require") and (rseq := response.number("rseq")) is not None:
-            if (fork.rseq is not None and rseq != fork.rseq + 1) or self._pracks >= MAX_PRACKS:
+        if is_reliable(response):
+            if (rack := self._pracks.rack_for(response)) is None:
                 return
-            fork.rseq = rseq
-            self._pracks += 1
-            self._send_prack(fork, response, rseq)
+            self._send_prack(fork, response, rack)
         if session.end is not None:
             return
         # Bad early media costs only itself: another phone may yet answer.
@@ -94,15 +87,15 @@ class Forks:
                 session.media.take_answer(answer)
                 fork.agreement = session.media.agreement
         if response.status != 199:
-            session.state = "ringing"
+            session.state, self.ringing = "ringing", fork.dialog
         self._show(fork, response)
 
-    def _send_prack(self, fork: _Fork, response: Response, rseq: int) -> None:
+    def _send_prack(self, fork: _Fork, response: Response, rack: str) -> None:
         if fork.dialog.local_cseq == response.cseq.number and "contact" in response:
             # An unreliable response before this one may have lacked the Contact and the route.
             fresh = self._dialog_of(response)
             fork.dialog.remote_target, fork.dialog.route_set = fresh.remote_target, fresh.route_set
-        self._session.exchange("PRACK", [("RAck", f"{rseq} {response.cseq}")], dialog=fork.dialog).run()
+        self._session.exchange("PRACK", [("RAck", rack)], dialog=fork.dialog).run()
 
     def _answered(self, response: Response) -> None:
         session, tag = self._session, response.to.tag or ""
@@ -118,7 +111,7 @@ class Forks:
         if fork is not None:
             dialog.local_cseq = max(dialog.local_cseq, fork.dialog.local_cseq)
             dialog.remote_cseq = fork.dialog.remote_cseq
-        fork = self._forks.setdefault(tag, _Fork(dialog))
+        fork = self._forks[tag] = fork or _Fork(dialog, session.new_party())
         fork.ack = Ack(session.core.stack, dialog, self._exchange.request, anonymous=session.anonymous)
         if session.setup is None:
             # A second phone has answered, or the answer has crossed our CANCEL.
@@ -133,7 +126,7 @@ class Forks:
             if answer is None and fork.agreement is not None:
                 session.media.follow(fork.agreement)
             else:
-                session.media.take_answer(answer)
+                session.media.take_answer(answer, is_first=True)
         except ParseError as error:
             session.was_answered = False  # for whoever waits for the answer, or for a transfer's outcome
             session.drop("local", 488, str(error))
@@ -152,29 +145,16 @@ class Forks:
 
     def _show(self, fork: _Fork, response: Response) -> None:
         session = self._session
-        self._latest, session.caller_id = fork, fork.caller_id
+        session.party = fork.party
         session.show_headers(response)
-        if "p-asserted-identity" in response:
-            if fork.identifying is not None:
-                fork.identifying.cancel()
-            fork.identifying = session.tasks.start(self._identify(fork, response))
+        fork.party.response_received(response, fork.dialog.flow)
         session.announce()
-
-    async def _identify(self, fork: _Fork, response: Response) -> None:
-        session, line = self._session, self._session.line
-        trusted = await line.trusted_hops.include(fork.dialog.flow)
-        fork.caller_id = connected_identity(response, trusted_hop=trusted, domain_vouches=line.domain_vouches)
-        if fork is self._latest:
-            session.caller_id = fork.caller_id
-            session.announce()
 
     def request_received(self, incoming: Incoming, dialog: Dialog) -> None:
         """In an early dialog."""
         session, request = self._session, incoming.request
         fork = self._forks[dialog.id[2]]
-        if request.method == "BYE":
-            incoming.reply(200)
-        elif request.method == "INVITE":
+        if request.method == "INVITE":
             incoming.reply(491)
         elif request.method != "UPDATE":
             incoming.reply(481 if request.method == "PRACK" else 403)
@@ -185,6 +165,7 @@ class Forks:
                 return
             session.accept(incoming, session.media.answer(offer) if offer else b"")
             dialog.refresh_target(request)
+            fork.party.request_accepted(request, incoming.flow, dialog)
             if offer is not None:
                 fork.agreement, fork.was_updated = session.media.agreement, True
                 session.announce()

@@ -9,6 +9,7 @@ from ...wire.grammar import parse_params
 from ...wire.sdp import find_sdp
 from ..call import Call
 from ..capabilities import refuse_without_sdp
+from ..directory import dialled_number
 from ..events import CallIncoming
 from ..screening import screen
 from .answering import Answering
@@ -26,6 +27,10 @@ async def consider_invitation(line: "Line", incoming: Incoming) -> None:
     core, request = line.core, incoming.request
     if refuse_without_sdp(incoming) or refuse_short_interval(incoming):
         return
+    # Whoever has seen a call's packets knows its tags, so they prove nothing.
+    if "replaces" in request and not await line.may_be_sent_on_by(incoming.flow):
+        incoming.reply(403, why="only the account's trusted hops can replace a call")
+        return
     key = (line.id, request.call_id, request.from_.tag, request.cseq.number)
     if key in core.invitations:
         incoming.reply(
@@ -34,14 +39,15 @@ async def consider_invitation(line: "Line", incoming: Incoming) -> None:
         return
     if not _may_ring(line, incoming):
         return
-    session = Session(line, "incoming", request.from_.uri.text)
+    session = Session(line, "incoming", request.from_.uri.text, dialled_number(request, line.user))
     offer = find_sdp(request)
-    choice = session.media.choose(offer) if offer else None
+    choice = session.media.choose(offer) if offer and offer.media else None
     core.invitations.add(key)
     try:
-        session.caller_id = await screen(line, incoming)
-        if session.caller_id is None:
+        caller_id = await screen(line, incoming)
+        if caller_id is None:
             return
+        session.party.introduce(caller_id, request)
         await session.media.open(incoming.flow, choice.host if choice else None)
         # Both steps may have taken time.
         if line.removed or core.stopping:
@@ -68,7 +74,7 @@ def _may_ring(line: "Line", incoming: Incoming) -> bool:
 
 
 def _call_to_replace(line: "Line", incoming: Incoming) -> Session | None:
-    """RFC 3891 section 3. Knowing both tags is the proof of being sent by the other party."""
+    """RFC 3891 section 3."""
     values = incoming.request.lines("replaces")
     call_id, _, rest = values[0].partition(";")
     params = parse_params(rest)
@@ -98,9 +104,9 @@ def _ring(session: Session, answering: Answering, incoming: Incoming) -> None:
     core, line = session.core, session.line
     replaced = _call_to_replace(line, incoming) if "replaces" in incoming.request else None
     with core.hub:
-        assert session.caller_id is not None
-        if session.caller_id.anonymous:
-            session.remote = session.caller_id.uri
+        caller_id = session.party.caller_id
+        if caller_id is not None and caller_id.anonymous:
+            session.remote = caller_id.uri
         session.show_headers(incoming.request)
         session.setup = answering
         if replaced is not None:

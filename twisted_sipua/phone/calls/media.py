@@ -41,20 +41,22 @@ def _load_libraries(codec: str, srtp: bool) -> None:
 
 class CallMedia:
     def __init__(self, session: "Session") -> None:
-        self.negotiation = Negotiation(session.core.media.codecs, session.line.settings.srtp)
+        settings = session.line.settings
+        self.negotiation = Negotiation(session.core.media.codecs, settings.srtp, settings.latch)
         self.stream: MediaStream | None = None
         self.agreement: Agreement | None = None  # the one in force
         self._session = session
         self._bound_host = ""
         self._flow: Flow | None = None
         self._is_early = True
+        self._has_flowed = False  # then the audio's sinks are on the stream, which therefore stays
         self._looking_up: Deferred[None] | None = None
 
     async def open(self, flow: Flow, peer: str | None = None) -> None:
         """Get ready to describe ourselves to whoever is behind `flow`. Raises MediaError or NotAcceptable."""
         session = self._session
         bound, own = own_hosts(session.core, flow, peer)
-        if self.stream is None or (bound != self._bound_host and self.negotiation.agreement is None):
+        if self.stream is None or (bound != self._bound_host and not self._has_flowed):
             if self.stream is not None:
                 self.stream.close()
             self.stream, self._bound_host = session.core.engine.open(bound, session.audio), bound
@@ -72,7 +74,8 @@ class CallMedia:
     def end_early_media(self) -> None:
         """Whoever sent it has refused the call, and another address is tried."""
         if self.agreement is not None:
-            plan, self.agreement = self.agreement.plan, None
+            plan = self.agreement.plan
+            self.agreement = self.negotiation.agreement = None
             self._configure(
                 aimed_at(replace(plan, send=False, receive=False), WILDCARDS[is_ipv6(self._bound_host)])
             )
@@ -83,13 +86,16 @@ class CallMedia:
             self._flow = None
             await self.open(flow)
 
-    def offer(self) -> bytes:
+    def offer(self, *, unchanged: bool = False) -> bytes:
         self._warn_of_bare_keys(self._session.line.settings.srtp != "off")
-        return self.negotiation.offer(held=self._session.held)
+        return self.negotiation.offer(held=self._session.held, unchanged=unchanged)
 
-    def choose(self, offer: SessionDescription) -> Choice:
-        """Raises NotAcceptable."""
-        choice = self.negotiation.choose(offer)
+    def choose(self, offer: SessionDescription, *, is_first: bool = False) -> Choice:
+        """Raises NotAcceptable. `is_first` marks the call's answer, which early media does not bind."""
+        is_encrypted = self.agreement is not None and self.agreement.plan.srtp is not None
+        choice = self.negotiation.choose(
+            offer, must_encrypt=is_encrypted and not (is_first or self._is_early)
+        )
         host = choice.host and ip_literal(choice.host)
         if self.stream and host and host not in WILDCARDS and is_ipv6(host) != is_ipv6(self._bound_host):
             raise NotAcceptable("the audio cannot move between IPv4 and IPv6")
@@ -98,18 +104,19 @@ class CallMedia:
 
     def answer(self, offer: SessionDescription, choice: Choice | None = None) -> bytes:
         """Raises NotAcceptable, and then the call is as it was."""
+        if not offer.media and self.agreement is None:
+            return self.negotiation.answer_without_streams()
         choice = choice or self.choose(offer)
         self._warn_of_bare_keys(choice.crypto is not None)
         body, agreement = self.negotiation.answer(offer, choice, held=self._session.held)
         self.follow(agreement)
         return body
 
-    def take_answer(self, answer: SessionDescription | None) -> None:
+    def take_answer(self, answer: SessionDescription | None, *, is_first: bool = False) -> None:
         """Raises NotAcceptable."""
         if answer is None:
             raise NotAcceptable("the offer got no answer")
-        self.choose(answer)
-        self.follow(self.negotiation.take_answer(answer))
+        self.follow(self.negotiation.take_answer(self.choose(answer, is_first=is_first)))
 
     def follow(self, agreement: Agreement) -> None:
         plan = agreement.plan
@@ -136,6 +143,7 @@ class CallMedia:
             self.stream.configure(replace(plan, on_hold=True) if self._is_early else plan)
         except MediaError as error:
             raise NotAcceptable(str(error)) from None
+        self._has_flowed = True
         self._session.audio.attach(self.stream)
 
     def _warn_of_bare_keys(self, has_keys: bool) -> None:

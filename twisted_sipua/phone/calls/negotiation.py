@@ -12,7 +12,7 @@ from ...wire.grammar import ParseError, number
 from ...wire.sdp import MediaSection, SessionDescription, network_address
 from ...wire.uri import ip_literal
 from .formats import EVENTS, Format, assign_types, codec_format, describe_formats, events_for, known_formats
-from .sdes import OFFERED_SUITES, Crypto, usable_cryptos
+from .sdes import OFFERED_SUITES, Crypto, srtp_keys, usable_cryptos
 
 _PLAIN, _SECURE = ("RTP/AVP", "RTP/AVPF"), ("RTP/SAVP", "RTP/SAVPF")
 _SENDS, _RECEIVES = ("sendrecv", "sendonly"), ("sendrecv", "recvonly")
@@ -44,41 +44,53 @@ class Choice(NamedTuple):
 class Agreement(NamedTuple):
     plan: StreamPlan  # but its hosts may be names, or empty
     remote_held: bool
+    protocol: str
+
+
+class _Terms(NamedTuple):
+    """What one of our descriptions says about the audio, but for its address."""
+
+    protocol: str
+    formats: dict[int, Format]
+    cryptos: list[Crypto]
+    rtcp_mux: bool
+    direction: str
+    held: bool  # by us
 
 
 class Negotiation:
-    def __init__(self, codecs: Sequence[str], srtp: str) -> None:
+    def __init__(self, codecs: Sequence[str], srtp: str, latch: bool) -> None:
         self.local: HostPort = ("", 0)
         self.agreement: Agreement | None = None
-        self._codecs, self._srtp = codecs, srtp
+        self._codecs, self._srtp, self._latch = codecs, srtp, latch
         self._session_id = random.getrandbits(30)
         self._version = 0
         self._origin_host = ""
         self._last: SessionDescription | None = None
         self._declined: list[MediaSection] = []
         self._place = 0
-        self._protocol = "RTP/SAVP" if srtp == "required" else "RTP/AVP"
+        self._protocol = "RTP/SAVP" if srtp == "required" else "RTP/AVP"  # of the first offer
         self._types: dict[int, Format | None] = {}
         self._keys: dict[str, bytes] = {}
         self._crypto_tag = "1"
-        self._offered: dict[int, Format] = {}
-        self._offered_cryptos: list[Crypto] = []
-        self._offered_hold = False
+        self._offers_keys = srtp != "off"
+        self._offered: _Terms | None = None
+        self._in_force: _Terms | None = None
 
-    def choose(self, description: SessionDescription) -> Choice:
+    def choose(self, description: SessionDescription, *, must_encrypt: bool = False) -> Choice:
         """Raises NotAcceptable, and changes nothing."""
         choices, problem = [], "there is no audio stream"
         for place, section in enumerate(description.media):
             if section.kind == "audio" and section.port:
                 try:
-                    choices.append(self._consider(place, section))
+                    choices.append(self._consider(place, section, must_encrypt))
                 except NotAcceptable as error:
                     problem = str(error)
         if not choices:
             raise NotAcceptable(problem)
         return max(choices, key=lambda choice: choice.crypto is not None)
 
-    def _consider(self, place: int, section: MediaSection) -> Choice:
+    def _consider(self, place: int, section: MediaSection, must_encrypt: bool) -> Choice:
         protocol = section.protocol.upper()
         if protocol not in _PLAIN + _SECURE:
             raise NotAcceptable("only RTP/AVP and RTP/SAVP are supported")
@@ -87,47 +99,80 @@ class Negotiation:
             raise NotAcceptable("SRTP is switched off for this account")
         if not cryptos and (protocol in _SECURE or self._srtp == "required"):
             raise NotAcceptable("SRTP is required, and there is no usable key")
+        if not cryptos and must_encrypt:
+            raise NotAcceptable("an encrypted call cannot go on without a key")
         formats = known_formats(section, self._codecs)
         payload_type = next((t for t, format in formats.items() if format.name != EVENTS), None)
         if payload_type is None:
             raise NotAcceptable(f"no codec in common: we have {', '.join(self._codecs)}")
         return Choice(place, section, formats, payload_type, cryptos[0] if cryptos else None)
 
-    def offer(self, *, held: bool) -> bytes:
-        """The codec in use comes first, so that a hold or a refresh does not change it."""
+    def offer_srtp_otherwise(self) -> bool:
+        """After a refusal of an optional key: offer it under RTP/SAVP, and then not at all.
+
+        False once every way has been tried, and then the next offer is like the first again.
+        """
+        if self._srtp != "optional":
+            return False
+        if self._protocol in _SECURE:
+            self._protocol, self._offers_keys = "RTP/AVP", False
+        elif self._offers_keys:
+            self._protocol = "RTP/SAVP"
+        else:
+            self._offers_keys = True
+            return False
+        return True
+
+    def offer(self, *, held: bool, unchanged: bool = False) -> bytes:
+        """`unchanged` repeats the description in force where it can, as a refresh must (RFC 4028 7.4)."""
+        if unchanged and self._in_force is not None and self._in_force.held == held:
+            self._offered = self._in_force
+        else:
+            self._offered = self._new_terms(held)
+        return self._describe(self._offered)
+
+    def _new_terms(self, held: bool) -> _Terms:
+        """The codec in use comes first, so that a hold does not change it."""
         plan = self.agreement.plan if self.agreement else None
         codecs = [
             codec_format(name)
             for name in dict.fromkeys([plan.codec, *self._codecs] if plan else self._codecs)
         ]
         events = [Format(EVENTS, rate) for rate in sorted({codec.clock_rate for codec in codecs})]
-        self._offered, self._offered_hold = assign_types(codecs + events, self._types), held
+        cryptos = []
         if plan is not None and plan.srtp is not None:
-            self._offered_cryptos = [self._crypto(self._crypto_tag, plan.srtp.suite)]
-        elif self._srtp != "off":
-            self._offered_cryptos = [self._crypto(str(n), suite) for n, suite in enumerate(OFFERED_SUITES, 1)]
-        return self._describe(self._offered, self._offered_cryptos, True, "sendonly" if held else "sendrecv")
+            cryptos = [self._crypto(self._crypto_tag, plan.srtp.suite)]
+        elif self._offers_keys and plan is None:  # a peer that chose plain RTP may refuse a key
+            cryptos = [self._crypto(str(n), suite) for n, suite in enumerate(OFFERED_SUITES, 1)]
+        formats = assign_types(codecs + events, self._types)
+        protocol = self.agreement.protocol if self.agreement else self._protocol
+        return _Terms(protocol, formats, cryptos, True, "sendonly" if held else "sendrecv", held)
 
-    def take_answer(self, answer: SessionDescription) -> Agreement:
+    def take_answer(self, choice: Choice) -> Agreement:
         """Raises NotAcceptable. Each fork's answer to the same offer can be taken in turn."""
-        choice = self.choose(answer)
-        keys = None
+        offered, keys = self._offered, None
+        assert offered is not None
         if choice.crypto is not None:
-            ours = next((c for c in self._offered_cryptos if c.suite == choice.crypto.suite), None)
+            ours = next((c for c in offered.cryptos if c.suite == choice.crypto.suite), None)
             if ours is None:
                 raise NotAcceptable("the answer has an SRTP suite that was not offered")
-            keys, self._crypto_tag = SrtpKeys(ours.suite, ours.key, choice.crypto.key), ours.tag
-        if self._offered_hold:
+            keys, self._crypto_tag = srtp_keys(ours, choice.crypto), ours.tag
+        self._in_force = offered
+        if offered.held:
             # Many peers answer a hold with "inactive", which then says nothing about their own wishes.
             remote_held = self.agreement is not None and self.agreement.remote_held and not _receives(choice)
         else:
             remote_held = not _receives(choice)
         # Some peers send with their answer's payload types, although ours are the ones that count.
-        return self._agree(choice, choice.formats | self._offered, keys, self._offered_hold, remote_held)
+        return self._agree(choice, choice.formats | offered.formats, keys, offered.held, remote_held)
+
+    def answer_without_streams(self) -> bytes:
+        """Section 5: a call controller may offer no stream at first, and add one later."""
+        return self._encode([])
 
     def answer(self, offer: SessionDescription, choice: Choice, *, held: bool) -> tuple[bytes, Agreement]:
         section, theirs = choice.section, choice.crypto
-        self._place, self._protocol = choice.place, section.protocol
+        self._place = choice.place
         self._declined = [
             MediaSection(other.kind, 0, other.protocol, other.formats[:1] or ["0"])
             for other in offer.media
@@ -140,10 +185,11 @@ class Negotiation:
         cryptos, keys = [], None
         if theirs is not None:
             cryptos, self._crypto_tag = [self._crypto(theirs.tag, theirs.suite)], theirs.tag
-            keys = SrtpKeys(theirs.suite, cryptos[0].key, theirs.key)
+            keys = srtp_keys(cryptos[0], theirs)
         agreement = self._agree(choice, choice.formats, keys, held, not _receives(choice))
         direction = _DIRECTIONS.get((agreement.plan.send, agreement.plan.receive), "inactive")
-        return self._describe(formats, cryptos, agreement.plan.rtcp_mux, direction), agreement
+        self._in_force = _Terms(section.protocol, formats, cryptos, agreement.plan.rtcp_mux, direction, held)
+        return self._describe(self._in_force), agreement
 
     def _agree(
         self,
@@ -171,8 +217,9 @@ class Negotiation:
             dtmf_receive={t: format.clock_rate for t, format in incoming.items() if format.name == EVENTS},
             srtp=keys,
             on_hold=held or remote_held,
+            latch=self._latch,
         )
-        self.agreement = Agreement(plan, remote_held)
+        self.agreement = Agreement(plan, remote_held, section.protocol)
         return self.agreement
 
     def _crypto(self, tag: str, suite: str) -> Crypto:
@@ -180,16 +227,15 @@ class Negotiation:
             self._keys[suite] = os.urandom(SUITES[suite])
         return Crypto(tag, suite, self._keys[suite])
 
-    def _describe(
-        self, formats: dict[int, Format], cryptos: list[Crypto], mux: bool, direction: str
-    ) -> bytes:
-        host, port = self.local
-        attributes = describe_formats(formats) + [("crypto", str(crypto)) for crypto in cryptos]
-        attributes += [("rtcp-mux", "")] if mux else []
-        audio = MediaSection(
-            "audio", port, self._protocol, list(map(str, formats)), None, attributes, direction
-        )
-        media = [*self._declined[: self._place], audio, *self._declined[self._place :]]
+    def _describe(self, terms: _Terms) -> bytes:
+        attributes = describe_formats(terms.formats) + [("crypto", str(crypto)) for crypto in terms.cryptos]
+        attributes += [("rtcp-mux", "")] if terms.rtcp_mux else []
+        types = list(map(str, terms.formats))
+        audio = MediaSection("audio", self.local[1], terms.protocol, types, None, attributes, terms.direction)
+        return self._encode([*self._declined[: self._place], audio, *self._declined[self._place :]])
+
+    def _encode(self, media: list[MediaSection]) -> bytes:
+        host = self.local[0]
         # Section 8: the origin stays as it was, but for a version that rises with each change.
         if self._last is None or (self._last.address, self._last.media) != (host, media):
             self._version += 1

@@ -1,13 +1,14 @@
 """A call's state, its dialog and its end. What it can do lives in the files beside this one."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from os import urandom
 from typing import TYPE_CHECKING, Protocol
 
 from twisted.internet.defer import Deferred, succeed
 
-from ...identity.caller_id import CallerId
+from ...identity.named_party import named_party
 from ...sip.client_transaction import LocalResponse
 from ...sip.delivery import Prepare
 from ...sip.dialog import Dialog
@@ -22,6 +23,7 @@ from ...wire.sdp import find_sdp
 from ..capabilities import advertise
 from ..errors import PhoneError
 from ..events import CallChanged, CallEnded, CallError, Event
+from ..screening import AccountIdentifier
 from ..snapshots import CallEnd, CallInfo, CallState, Direction, Party
 from ..waiting import Tasks, Waiters
 from .acknowledgement import AwaitedAck
@@ -31,6 +33,7 @@ from .conference import Conference, merge
 from .endings import end_by_request, end_by_response, reason_header
 from .keypad import Keypad
 from .media import CallMedia
+from .remote_party import RemoteParty
 from .session_timer import SessionTimer
 from .transfer import Transfers
 
@@ -57,13 +60,13 @@ class Setup(Protocol):
 
 
 class Session:
-    def __init__(self, line: "Line", direction: Direction, remote: str) -> None:
+    def __init__(self, line: "Line", direction: Direction, remote: str, dialled: str | None) -> None:
         self.id = urandom(6).hex()
         self.line, self.core = line, line.core
         self.direction: Direction = direction
         self.state: CallState = "calling" if direction == "outgoing" else "ringing"
         self.remote = printable(remote)
-        self.caller_id: CallerId | None = None
+        self.dialled = dialled and printable(dialled)
         self.headers: dict[str, list[str]] = {}
         self.replaces: str | None = None
         self.conference: Conference | None = None
@@ -80,6 +83,7 @@ class Session:
         self.progress: Waiters[None] = Waiters(self.core.hub)  # woken by each change, and by an ACK
         self.announced: CallInfo | None = None
         self.is_over = False  # `call.ended` has gone out
+        self.party = self.new_party()
         self.audio = CallAudio(self)
         self.media = CallMedia(self)
         self.timer = SessionTimer(self)
@@ -96,6 +100,9 @@ class Session:
     def transfers(self) -> Transfers:
         return Transfers(self)
 
+    def new_party(self) -> RemoteParty:
+        return RemoteParty(AccountIdentifier(self.line), self.tasks, self.announce)
+
     # What users see
 
     def info(self) -> CallInfo:
@@ -106,7 +113,7 @@ class Session:
             self.direction,
             self.state,
             self.remote,
-            self.caller_id,
+            self.party.caller_id,
             self.headers,
             self.held,
             agreement is not None and agreement.remote_held and self.was_answered,
@@ -116,10 +123,13 @@ class Session:
             self.replaces,
             self.conference.id if self.conference else None,
             self.end,
+            self.dialled,
         )
 
     def show_headers(self, message: Message) -> None:
-        is_anonymous = self.caller_id is not None and self.caller_id.anonymous
+        is_anonymous = self.party.caller_id is not None and self.party.caller_id.anonymous
+        if isinstance(message, Response) and (named := named_party(message)):
+            is_anonymous = named.withheld
         hidden = _SECRET_HEADERS + _IDENTIFYING_HEADERS if is_anonymous else _SECRET_HEADERS
         headers = message.fields.copy()
         for key in hidden:
@@ -263,12 +273,8 @@ class Session:
 
     def request_received(self, incoming: Incoming, dialog: Dialog) -> None:
         method = incoming.request.method
-        if method == "BYE" and (self.setup is None or self.direction == "incoming"):
-            incoming.reply(200)
-            self.stop_awaiting_ack()
-            self.core.dialogs.pop(dialog.id, None)
-            self.dialog = None
-            self.finish(end_by_request(incoming.request))
+        if method == "BYE":
+            self.bye_received(incoming, dialog)
         elif method == "NOTIFY":
             self.transfers.notified(incoming)
         elif self.end is not None:
@@ -283,6 +289,27 @@ class Session:
             self.transfers.refer_received(incoming, dialog)
         else:
             incoming.reply(481)
+
+    def bye_received(self, incoming: Incoming, dialog: Dialog | None) -> None:
+        """A callee sends none before its 2xx (RFC 3261 section 15), so an early one has overtaken that."""
+        incoming.reply(200)
+        self.stop_awaiting_ack()
+        self.dialog = None
+        outcome = self.transfers.outlive_call() if self.end is None and "transfers" in vars(self) else None
+        if dialog is not None and outcome is not None:
+            # The transfer's subscription keeps the dialog (RFC 5057 section 5.3).
+            self.core.tasks.start(self._keep_until(dialog, outcome))
+        elif dialog is not None:
+            self.core.dialogs.pop(dialog.id, None)
+        self.finish(end_by_request(incoming.request))
+
+    async def _keep_until(self, dialog: Dialog, outcome: Deferred[int]) -> None:
+        try:
+            with suppress(PhoneError):
+                await outcome
+        finally:
+            self.core.dialogs.pop(dialog.id, None)
+            self.transfers.give_up()
 
     def flow_replaced(self, old: Flow | None, new: Flow) -> None:
         dialog = self.dialog
@@ -308,6 +335,8 @@ class Session:
             self.line.sessions.pop(self, None)
             self.timer.stop()
             self.tasks.cancel()
+            if "transfers" in vars(self):
+                self.transfers.call_ended()
             recording = self.audio.close()
             self.media.close()
             if self.conference is not None:

@@ -4,19 +4,22 @@ import re
 from typing import TYPE_CHECKING
 from urllib.parse import quote
 
-from twisted.internet.defer import CancelledError, Deferred
+from twisted.internet.defer import Deferred
 
 from ...identity.names import is_anonymous
 from ...sip.dialog import Dialog
+from ...sip.exchange import Exchange
 from ...sip.server_transaction import Incoming
-from ...sip.timers import Timer
+from ...sip.timers import TIMEOUT, Timer
 from ...wire.grammar import printable, split_value
 from ...wire.headers import Address
 from ...wire.status import phrase
 from ...wire.uri import Uri
 from ..errors import PhoneError
 from ..events import CallTransfer
-from ..waiting import Waiters, sleep
+from ..waiting import Waiters, sleep, unheeded
+from .dialing import Dialing
+from .endings import CANCELLED
 
 if TYPE_CHECKING:
     from .session import Session
@@ -25,16 +28,15 @@ OUTCOME_SECONDS = 200  # a little over the usual time that a phone rings for
 # After a transfer the old call is the transferor's to end, but not all of them do.
 GRACE_SECONDS = 4.0
 MAX_OPEN_REFERS = 4  # each is open until its last NOTIFY is answered
+_REPLACES_REFUSED = (400, 420, 481, 486, 488, 500, 501, 503)
 _STATUS_LINE = re.compile(rb"\s{0,9}SIP/2\.0 +([1-6][0-9][0-9])", re.IGNORECASE)
 
 
-def replacing(other: "Session") -> str:
-    """A Refer-To URI for the far end of `other`, that asks it to swap that call for the new one."""
-    dialog = other.dialog
-    assert dialog is not None
+def replacing(dialog: Dialog, *, is_with_our_server: bool) -> str:
+    """A Refer-To URI for the far end of `dialog`, that asks it to swap that call for the new one."""
     known_as = Address.parse(dialog.remote).uri
     # Behind a proxy a Contact is often private, and the AOR is what others can reach.
-    is_proxied = dialog.route_set or other.line.registration.is_server(dialog.flow.hop.host)
+    is_proxied = dialog.route_set or is_with_our_server
     uri = known_as if is_proxied and known_as.is_sip and not is_anonymous(known_as) else dialog.remote_target
     call_id, ours, theirs = dialog.id
     replaces = quote(f"{call_id};to-tag={theirs or 0};from-tag={ours}", safe="", errors="surrogateescape")
@@ -45,50 +47,54 @@ class Transfers:
     def __init__(self, session: "Session") -> None:
         self._session = session
         self._outcome: Waiters[int] = Waiters(session.core.hub)
-        self._is_asking = self._is_following = False
+        self._is_asking = self._is_following = self._outlives_call = False
+        self._refer: Exchange | None = None  # ours that is under way, once it has been sent
         self._refers: set[str] = set()  # the CSeq numbers of those that are over
+        self._consultation: Session | None = None  # the target's call, if it had not been answered
         self._status = 0
         self._open_refers = 0
+        self._deadline = Timer(session.core.reactor)
 
     # As the transferor
 
-    def ask(self, refer_to: str) -> Deferred[int]:
+    def ask(self, target: "str | Session") -> Deferred[int]:
+        """`target` is a URI, or our call with the party to transfer to."""
         if self._is_asking:
             raise PhoneError("wrong_state", "a transfer of this call is under way already")
         self._is_asking, self._status = True, 0
         outcome = self._outcome.wait()
-        self._session.tasks.start(self._ask(refer_to))
+        self._send(target if isinstance(target, str) else self._address_of(target, may_replace_early=True))
         return outcome
 
-    async def _ask(self, refer_to: str) -> None:
+    def _address_of(self, other: "Session", *, may_replace_early: bool) -> str:
+        """A PBX takes over a call that still rings, but a phone may not (RFC 3891 section 3).
+
+        Then that call has to stop, and the transferee calls afresh (RFC 5589 section 7.6).
+        """
+        dialog = other.dialog if other.state == "active" else None
+        if dialog is None and may_replace_early and isinstance(other.setup, Dialing):
+            dialog = other.setup.ringing
+            self._consultation = other if dialog is not None else None
+        if dialog is None:
+            other.drop("local", 487, CANCELLED)
+            return other.remote
+        return replacing(dialog, is_with_our_server=other.line.registration.is_server(dialog.flow.hop.host))
+
+    def _send(self, refer_to: str) -> None:
         session = self._session
-        patience = Timer(session.core.reactor)
         headers = [("Refer-To", f"<{refer_to}>")]
         if not session.anonymous:
             headers.append(("Referred-By", f"<{session.line.aor}>"))
-        over = self._outcome.wait()
-        try:
-            exchange = None
 
-            async def refer() -> int:
-                nonlocal exchange
-                exchange = session.exchange("REFER", headers, prepare=session.add_contact)
-                return (await exchange.run()).status
+        async def refer() -> None:
+            exchange = self._refer = session.exchange("REFER", headers, prepare=session.add_contact)
+            response = await exchange.run()
+            if exchange is self._refer and not response.succeeded:
+                self._progress(response.status)
+            elif exchange is self._refer:
+                self._deadline.start(OUTCOME_SECONDS, self._progress, 408)
 
-            status = await session.changes.in_turn(refer)
-            if status >= 300:
-                self._progress(status)
-            patience.start(OUTCOME_SECONDS, self._progress, 408)
-            await over
-            if exchange is not None:
-                self._refers.add(str(exchange.request.cseq.number))
-        except (CancelledError, PhoneError):
-            over.addErrback(lambda _: None)
-            self._is_asking = False
-            if self._outcome:
-                self._outcome.wake_all(session.ended_error())
-        finally:
-            patience.stop()
+        unheeded(session.changes.in_turn(refer))
 
     def notified(self, incoming: Incoming) -> None:
         request = incoming.request
@@ -100,27 +106,68 @@ class Transfers:
             incoming.reply(481)
             return
         incoming.reply(200)
-        if params.get("id") in self._refers:
+        if params.get("id") in self._refers or self._refer is None:
             return
         line = _STATUS_LINE.match(request.body)
         status = int(line[1]) if line else 100
-        is_last = split_value(request.get("subscription-state") or "")[0] == "terminated"
+        if status in _REPLACES_REFUSED and self._try_without_early_replaces():
+            return
+        if self._outlives_call:
+            self._deadline.start(TIMEOUT, self.give_up)
         self._progress(status)
-        if is_last and status < 200:
+        if status < 200 and split_value(request.get("subscription-state") or "")[0] == "terminated":
             self._progress(487)  # we shall never learn the outcome, so the call stays with its user
 
+    def _try_without_early_replaces(self) -> bool:
+        other, self._consultation = self._consultation, None
+        if other is None or other.end is not None or self._session.end is not None:
+            return False
+        self._close_refer()
+        self._send(self._address_of(other, may_replace_early=False))
+        return True
+
     def _progress(self, status: int) -> None:
-        session = self._session
+        session, other = self._session, self._consultation
         if not self._is_asking or status == self._status:
             return
         with session.core.hub:
             self._status = status
-            session.emit(CallTransfer, status)
+            # Also after `call.ended`, where the transferee hung up first.
+            session.core.hub.emit(CallTransfer, session.info(), status)
             if status >= 200:
-                self._is_asking = False
-                self._outcome.wake_all(status)
+                self._conclude(status)
             if 200 <= status < 300:
                 session.drop("local", 200, "Transferred")
+                if other is not None and other.state != "active":
+                    other.drop("local", 487, "Transferred")
+
+    def outlive_call(self) -> Deferred[int] | None:
+        """The transferee has hung up, which many do before their last NOTIFY. None if none is due."""
+        if self._refer is None:
+            return None
+        self._outlives_call = True
+        self._deadline.start(TIMEOUT, self.give_up)
+        return self._outcome.wait()
+
+    def call_ended(self) -> None:
+        if not self._outlives_call:
+            self.give_up()
+
+    def give_up(self) -> None:
+        """The call has ended, and no outcome will come."""
+        if self._is_asking:
+            self._conclude(self._session.ended_error())
+
+    def _conclude(self, outcome: int | PhoneError) -> None:
+        self._is_asking, self._consultation = False, None
+        self._close_refer()
+        self._outcome.wake_all(outcome)
+
+    def _close_refer(self) -> None:
+        self._deadline.stop()
+        if self._refer is not None:
+            self._refers.add(str(self._refer.request.cseq.number))
+            self._refer = None
 
     # As the transferee
 
