@@ -146,32 +146,15 @@ def test_floats_out_of_range_are_clipped(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("options", "name"),
-    [
-        ("-t ogg", "Ogg"),
-        ("-t flac", "FLAC"),
-        ("-t aiff", "AIFF"),
-        ("-t au", "Sun AU"),
-        ("-t gsm", "raw GSM"),
-        ("-e ima-adpcm", "IMA ADPCM"),
-        ("-e ms-adpcm", "Microsoft ADPCM"),
-        ("-e gsm-full-rate", "GSM 06.10"),
-        ("-t s16", "raw samples"),
-    ],
-)
-def test_other_formats_are_named(tmp_path, options, name):
-    sox("-n", "-r", 8000, *options.split(), tmp_path / "a.wav", "synth", 0.2, "sine", 440)
-    error = refusal(tmp_path / "a.wav")
-    assert error.reason == "bad_audio_file"
-    assert name in str(error)
-
-
-@pytest.mark.parametrize(
     ("content", "words"),
     [
-        (b"ID3\x04" + bytes(50), "in MP3 format"),
-        (b"\xff\xfb\x90\x00" + bytes(50), "in MP3 format"),
-        (riff(fmt(0x55), chunk(b"data", PCM)), "compressed with MP3"),
+        (b"ID3\x04" + bytes(50), "no audio format that is known"),
+        (PCM, "raw samples need an extension"),
+        (bytes(4) + b"ftypM4A " + PCM, "MP4 (M4A) format, which cannot be played: convert"),
+        (b"\xff\xf1\x6c\x40" + PCM, "AAC format"),
+        (b"fLaC" + PCM, "FLAC format, but cannot be decoded"),
+        (riff(fmt(0x55), chunk(b"data", PCM)), "damaged MP3"),
+        (riff(fmt(0x83), chunk(b"data", PCM)), "compressed with G.729"),
         (riff(fmt(0x1234), chunk(b"data", PCM)), "format 0x1234"),
         (b"", "is empty"),
         (riff(FMT), "no data chunk"),

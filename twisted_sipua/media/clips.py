@@ -7,7 +7,7 @@ from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -16,12 +16,12 @@ from twisted.internet.defer import Deferred
 from twisted.python.failure import Failure
 
 from twisted_sipua.media.audio import Frame, MediaError
-from twisted_sipua.media.wav import WavError, WavLayout, read_layout, read_mono
+from twisted_sipua.media.files.formats import open_sound
+from twisted_sipua.media.files.sound import MAX_SECONDS, Sound, Unplayable, too_long
 from twisted_sipua.media.worker import Worker
 
 BASE_RATE = 8000
 CLIP_RATES = (BASE_RATE, 16000, 48000)
-MAX_CLIP_SECONDS = 30 * 60
 CACHE_BYTES = 64 * 2**20
 
 # Which file it is, and which contents: device, inode, size and the times of its last change.
@@ -38,44 +38,57 @@ class Clip:
 
 
 def read_clip(path: Path, stop: threading.Event | None = None) -> Clip:
-    """Read a WAV file. This blocks; another thread can cut it short by setting `stop`."""
+    """Read an audio file. This blocks; another thread can cut it short by setting `stop`."""
     _version_of(path)
     with _explaining_errors(path), open(path, "rb", opener=_open_without_waiting) as file:
-        layout = read_layout(file, _regular(os.fstat(file.fileno())).st_size)
-        if not layout.length:
-            raise WavError("holds no audio")
-        if layout.length > MAX_CLIP_SECONDS * layout.rate:
-            minutes = layout.length / layout.rate / 60
-            raise WavError(f"lasts {minutes:.1f} minutes; the limit is {MAX_CLIP_SECONDS // 60}")
-        return Clip({rate: _read_at(rate, file, layout, stop) for rate in CLIP_RATES})
+        size = _regular(os.fstat(file.fileno())).st_size
+        with open_sound(file, size, path.suffix[1:].lower()) as sound:
+            return _clip_of(sound, stop)
 
 
-def _read_at(rate: int, file: BinaryIO, layout: WavLayout, stop: threading.Event | None) -> Frame:
-    base_length = -(-layout.length * BASE_RATE // layout.rate)
-    samples = np.zeros(base_length * rate // BASE_RATE, np.int16)
-    filled = 0
-    for block in _resampled(read_mono(file, layout), layout.rate, rate):
+def _clip_of(sound: Sound, stop: threading.Event | None) -> Clip:
+    most = MAX_SECONDS * sound.rate
+    if sound.length is not None and sound.length > most:
+        minutes = sound.length / sound.rate / 60
+        raise Unplayable(f"lasts {minutes:.1f} minutes; the limit is {MAX_SECONDS // 60}")
+    tracks = {rate: _Track(sound.rate, rate) for rate in CLIP_RATES}
+    length = 0
+    for block in sound.blocks:
         if stop is not None and stop.is_set():
             raise _closed()
-        block = block[: len(samples) - filled]
-        samples[filled : filled + len(block)] = np.rint(np.clip(block, -32768, 32767))
-        filled += len(block)
-    samples.flags.writeable = False
-    return samples
+        length += len(block)
+        if length > most:
+            raise too_long()
+        for track in tracks.values():
+            track.add(block)
+    if not length:
+        raise Unplayable("holds no audio")
+    base_length = -(-length * BASE_RATE // sound.rate)
+    return Clip({rate: track.finish(base_length * rate // BASE_RATE) for rate, track in tracks.items()})
 
 
-def _resampled(
-    blocks: Iterator[NDArray[np.float32]], from_rate: int, to_rate: int
-) -> Iterator[NDArray[np.float32]]:
-    if from_rate == to_rate:
-        yield from blocks
-        return
-    import soxr
+class _Track:
+    """A clip at one rate, while it is being read."""
 
-    stream = soxr.ResampleStream(from_rate, to_rate, 1, dtype="float32")
-    for block in blocks:
-        yield stream.resample_chunk(block)
-    yield stream.resample_chunk(np.zeros(0, np.float32), last=True)
+    def __init__(self, from_rate: int, to_rate: int) -> None:
+        self._pcm = bytearray()
+        self._resampler = None
+        if from_rate != to_rate:
+            import soxr
+
+            self._resampler = soxr.ResampleStream(from_rate, to_rate, 1, dtype="float32")
+
+    def add(self, block: NDArray[np.float32], last: bool = False) -> None:
+        if self._resampler is not None:
+            block = self._resampler.resample_chunk(block, last=last)
+        self._pcm += np.rint(np.clip(block, -32768, 32767)).astype(np.int16).tobytes()
+
+    def finish(self, length: int) -> Frame:
+        self.add(np.zeros(0, np.float32), last=True)
+        self._pcm += bytes(max(2 * length - len(self._pcm), 0))
+        samples = np.frombuffer(self._pcm, np.int16, length)
+        samples.flags.writeable = False
+        return samples
 
 
 def _open_without_waiting(path: str, flags: int) -> int:
@@ -85,9 +98,9 @@ def _open_without_waiting(path: str, flags: int) -> int:
 
 def _regular(status: os.stat_result) -> os.stat_result:
     if stat.S_ISDIR(status.st_mode):
-        raise WavError("is a folder, not a WAV file")
+        raise Unplayable("is a folder, not an audio file")
     if not stat.S_ISREG(status.st_mode):
-        raise WavError("is a pipe, socket or device, not a regular file")
+        raise Unplayable("is a pipe, socket or device, not a regular file")
     return status
 
 
@@ -102,7 +115,7 @@ def _explaining_errors(path: Path) -> Iterator[None]:
     name = repr(str(path))
     try:
         yield
-    except WavError as error:
+    except Unplayable as error:
         raise MediaError("bad_audio_file", f"{name} {error}") from None
     except (FileNotFoundError, NotADirectoryError):
         raise MediaError("no_such_file", f"there is no file {name}") from None

@@ -1,4 +1,8 @@
-"""The WAV format: finding and decoding the samples of a file, and the header of our recordings."""
+"""The WAV format: finding and decoding the samples of a file, and the header of our recordings.
+
+libsndfile refuses or misreads the wrong sizes and misplaced chunks that recorders leave, so it gets only the
+compressed kinds.
+"""
 
 import struct
 from collections.abc import Iterator
@@ -9,17 +13,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from twisted_sipua.media import g711
+from twisted_sipua.media.files.sound import (
+    BLOCK_BYTES,
+    CONVERT,
+    Blocks,
+    Sound,
+    Unplayable,
+    check_shape,
+    from_floats,
+    mixed,
+)
 
 HEADER_BYTES = 44
 MAX_DATA_BYTES = 2**32 - HEADER_BYTES - 2  # sizes are 32-bit
-MIN_RATE, MAX_RATE = 4000, 384000
-MAX_CHANNELS = 64
 
 _MAX_CHUNKS = 1000
-_BLOCK_BYTES = 1 << 17
 
-_PCM, _FLOAT, _ALAW, _ULAW, _EXTENSIBLE = 0x1, 0x3, 0x6, 0x7, 0xFFFE
-_WIDTHS = {_PCM: (1, 2, 3, 4), _FLOAT: (4, 8), _ALAW: (1,), _ULAW: (1,)}
+PCM, _FLOAT, ALAW, ULAW, _EXTENSIBLE = 0x1, 0x3, 0x6, 0x7, 0xFFFE
+_WIDTHS = {PCM: (1, 2, 3, 4), _FLOAT: (4, 8), ALAW: (1,), ULAW: (1,)}
 # RFC 2361 appendix A, and a few tags that came later.
 _OTHER_ENCODINGS = {
     0x02: "Microsoft ADPCM",
@@ -41,28 +52,14 @@ _OTHER_ENCODINGS = {
     0x2000: "AC-3",
     0xF1AC: "FLAC",
 }
-_OTHER_FILES = (
-    (0, b"ID3", "MP3"),
-    (28, b"OpusHead", "Ogg Opus"),
-    (0, b"OggS", "Ogg"),
-    (0, b"fLaC", "FLAC"),
-    (0, b"FORM", "AIFF"),
-    (0, b".snd", "Sun AU"),
-    (0, b"caff", "Core Audio (CAF)"),
-    (0, b"#!AMR", "AMR"),
-    (4, b"ftyp", "MP4 (M4A)"),
-    (0, b"\x1a\x45\xdf\xa3", "WebM or Matroska"),
-    (0, b"\x30\x26\xb2\x75", "Windows Media"),
-    (0, b"riff", "Wave64"),
-    (0, b"wvpk", "WavPack"),
-    (0, b"MThd", "MIDI"),
-    (8, b"AVI ", "AVI"),
-)
-_CONVERT = "convert it to PCM WAV, as with `ffmpeg -i FILE out.wav`"
 
 
-class WavError(Exception):
-    """The message continues a sentence that starts with the file's name."""
+class Compressed(Unplayable):
+    """A WAV file that needs another decoder. `start` and `size` are those of its data."""
+
+    def __init__(self, name: str, channels: int, start: int, size: int) -> None:
+        super().__init__(f"is a WAV file compressed with {name}: {CONVERT}")
+        self.name, self.channels, self.start, self.size = name, channels, start, size
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,15 +77,19 @@ def mono_header(rate: int, data_bytes: int) -> bytes:
     """The header of a file of 16-bit mono PCM."""
     return (
         struct.pack("<4sI4s", b"RIFF", HEADER_BYTES - 8 + data_bytes, b"WAVE")
-        + struct.pack("<4sIHHIIHH", b"fmt ", 16, _PCM, 1, rate, rate * 2, 2, 16)
+        + struct.pack("<4sIHHIIHH", b"fmt ", 16, PCM, 1, rate, rate * 2, 2, 16)
         + struct.pack("<4sI", b"data", data_bytes)
     )
 
 
+def is_wav(head: bytes) -> bool:
+    return head[:4] in (b"RIFF", b"RIFX", b"RF64", b"BW64") and head[8:12] == b"WAVE"
+
+
 def read_layout(file: BinaryIO, file_size: int) -> WavLayout:
-    head = file.read(40)
-    if head[:4] not in (b"RIFF", b"RIFX", b"RF64", b"BW64") or head[8:12] != b"WAVE":
-        raise WavError(_describe_other_file(head))
+    head = file.read(12)
+    if not is_wav(head):
+        raise Unplayable("is not a WAV file")
     order = ">" if head[:4] == b"RIFX" else "<"
     description = data = None
     large_size = 0xFFFFFFFF
@@ -101,23 +102,8 @@ def read_layout(file: BinaryIO, file_size: int) -> WavLayout:
             size = large_size if size == 0xFFFFFFFF else size
             data = start, _true_data_size(file, order, start, size, file_size)
         if description is not None and data is not None:
-            encoding, channels, rate, width = _parse_description(description, order)
-            return WavLayout(order, encoding, channels, rate, width, data[0], data[1] // (channels * width))
-    raise WavError(f"is a damaged WAV file: it has no {'fmt' if description is None else 'data'} chunk")
-
-
-def _describe_other_file(head: bytes) -> str:
-    if not head:
-        return "is empty"
-    for offset, magic, name in _OTHER_FILES:
-        if head.startswith(magic, offset):
-            return f"is in {name} format, not WAV: {_CONVERT}"
-    # Streams of frames have no header, only a mark at the start of each frame.
-    if len(head) > 2 and head[0] == 0xFF and 0xE0 <= head[1] < 0xFE:
-        return f"is in {'MP3' if head[1] & 0x06 else 'AAC'} format, not WAV: {_CONVERT}"
-    if len(head) > 33 and head[0] >> 4 == head[33] >> 4 == 0xD:
-        return f"is in raw GSM format, not WAV: {_CONVERT}"
-    return "is not a WAV file: it has no RIFF WAVE header (raw samples need one)"
+            return _layout(description, order, *data)
+    raise Unplayable(f"is a damaged WAV file: it has no {'fmt' if description is None else 'data'} chunk")
 
 
 def _chunks(file: BinaryIO, order: str) -> Iterator[tuple[bytes, int, int]]:
@@ -153,54 +139,51 @@ def _true_data_size(file: BinaryIO, order: str, start: int, declared: int, file_
     return file_size - start
 
 
-def _parse_description(chunk: bytes, order: str) -> tuple[int, int, int, int]:
+def _layout(chunk: bytes, order: str, start: int, size: int) -> WavLayout:
     if len(chunk) < 16:
-        raise WavError("is a damaged WAV file: its fmt chunk is cut short")
+        raise Unplayable("is a damaged WAV file: its fmt chunk is cut short")
     encoding, channels, rate, _, block_bytes, bits = struct.unpack_from(order + "HHIIHH", chunk)
     if encoding == _EXTENSIBLE and len(chunk) >= 28:
         # The tag is the low half of a GUID's first field; big-endian writers differ on which half that is.
         first, second = struct.unpack_from(order + "HH", chunk, 24)
         encoding = first or second
     if encoding not in _WIDTHS:
-        name = _OTHER_ENCODINGS.get(encoding, f"format {encoding:#06x}")
-        raise WavError(f"is a WAV file compressed with {name}: {_CONVERT}")
-    if not 1 <= channels <= MAX_CHANNELS:
-        raise WavError(f"has {channels} channels; 1 to {MAX_CHANNELS} can be played")
-    if not MIN_RATE <= rate <= MAX_RATE:
-        raise WavError(f"has a rate of {rate} Hz; {MIN_RATE} to {MAX_RATE} Hz can be played")
+        raise Compressed(_OTHER_ENCODINGS.get(encoding, f"format {encoding:#06x}"), channels, start, size)
+    check_shape(channels, rate)
     width = (bits + 7) // 8
     if width == 3 and block_bytes == 4 * channels:
         width = 4
     if width not in _WIDTHS[encoding]:
-        raise WavError(f"has {bits}-bit samples, which cannot be played: {_CONVERT}")
-    return encoding, channels, rate, width
+        raise Unplayable(f"has {bits}-bit samples, which cannot be played: {CONVERT}")
+    return WavLayout(order, encoding, channels, rate, width, start, size // (channels * width))
 
 
-def read_mono(file: BinaryIO, layout: WavLayout) -> Iterator[NDArray[np.float32]]:
-    """The mean of the channels, on the scale of 16-bit samples, in blocks that keep memory small."""
+def sound_of(file: BinaryIO, layout: WavLayout) -> Sound:
+    return Sound(layout.rate, layout.length, read_mono(file, layout))
+
+
+def read_mono(file: BinaryIO, layout: WavLayout) -> Blocks:
     stride = layout.channels * layout.width
-    weights = np.full(layout.channels, 1 / layout.channels, np.float32)
     remaining = layout.length
     file.seek(layout.start)
     while remaining:
-        count = min(remaining, _BLOCK_BYTES // stride)
+        count = min(remaining, BLOCK_BYTES // stride)
         data = file.read(count * stride)
         if len(data) < count * stride:
-            raise WavError("was cut short while it was being read")
+            raise Unplayable("was cut short while it was being read")
         remaining -= count
-        yield np.einsum("ij,j->i", _decode(data, layout).reshape(count, layout.channels), weights)
+        yield mixed(_decode(data, layout), layout.channels)
 
 
 def _decode(data: bytes, layout: WavLayout) -> NDArray[np.float32]:
     octets = np.frombuffer(data, np.uint8)
     samples: NDArray[np.number]
-    if layout.encoding == _ULAW:
+    if layout.encoding == ULAW:
         samples = g711.ulaw().decode(data)
-    elif layout.encoding == _ALAW:
+    elif layout.encoding == ALAW:
         samples = g711.alaw().decode(data)
     elif layout.encoding == _FLOAT:
-        floats = np.frombuffer(data, f"{layout.byte_order}f{layout.width}")
-        samples = np.clip(np.nan_to_num(floats), -1, 1) * 32768
+        samples = from_floats(np.frombuffer(data, f"{layout.byte_order}f{layout.width}"))
     elif layout.width == 1:
         samples = (octets.astype(np.int16) - 128) * 256
     elif layout.width == 3:

@@ -6,7 +6,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from twisted_sipua.media.wav import WavError, read_layout, read_mono
+from twisted_sipua.media.files.sound import Unplayable
+from twisted_sipua.media.wav import read_layout, read_mono
 
 
 def _file(encoding, channels, bits, *, riff=b"RIFF", extension=b"", before=b""):
@@ -34,7 +35,7 @@ WORDS = [b"fmt ", b"data", b"ds64", b"fact", b"ID3", b"\xff" * 4, b"\xff" * 8, b
 
 def run(data):
     file = io.BytesIO(data)
-    with suppress(WavError):
+    with suppress(Unplayable):
         layout = read_layout(file, len(data))
         blocks = list(read_mono(file, layout))
         assert sum(map(len, blocks)) == layout.length <= len(data)

@@ -1,0 +1,1 @@
+"""Audio files: telling their formats apart, and decoding them."""
