@@ -227,7 +227,7 @@ def test_waiting_keys_go_as_info_once_the_peer_drops_events(rig, server, alice):
         (lambda account, call: call.play(440), "a source must be str or PathLike"),
         (lambda account, call: call.record(True), "the file must be str or PathLike"),
         (lambda account, call: call.send_audio("text", rate=8000), "must be bytes"),
-        (lambda account, call: call.send_audio(tone(440, 1, 8000) / 32768, rate=8000), "16-bit"),
+        (lambda account, call: call.send_audio(tone(440, 1, 8000).astype("int32"), rate=8000), "int16"),
     ],
 )
 def test_a_value_of_the_wrong_type_is_explained(rig, alice, mistake, words):

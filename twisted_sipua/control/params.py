@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta
 
+from ..media.files.sound import MAX_RATE, MIN_RATE
 from ..phone.snapshots import AccountInfo, CallInfo, WatchInfo, WatchKind
 
 Rate = Literal[8000, 16000, 24000, 48000]
@@ -69,7 +70,7 @@ class Stream(OnCall, frozen=True):
 class Audio(OnCall, frozen=True):
     pcm: Annotated[bytes, Meta(description="16-bit little-endian mono samples.")] = b""
     flush: bool = False
-    rate: Rate | None = None
+    rate: Annotated[int, Meta(ge=MIN_RATE, le=MAX_RATE)] | None = None
 
 
 class Transfer(OnCall, frozen=True):

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 from twisted.internet.defer import Deferred
 
 from ...media.audio import Frame, MediaError, Sink, Source
-from ...media.program import AudioQueue, AudioTap
+from ...media.program import AudioQueue, AudioTap, check_queue_rate
 from ...media.recorder import Recorder
 from ...media.sources import ClipSource, SourceSpec, Tone
 from ...media.stream import MediaStream, Side
 from ..events import CallPlayed
-from ..pcm import pcm_bytes
+from ..pcm import Samples, pcm_bytes
 from ..waiting import Waiters
 
 if TYPE_CHECKING:
@@ -106,8 +106,9 @@ class CallAudio:
             self._release_microphone()
         return _Borrowed(microphone)
 
-    def queue(self, pcm: bytes, rate: int, flush: bool) -> None:
-        pcm = pcm_bytes(pcm)
+    def queue(self, pcm: Samples, rate: int, flush: bool) -> None:
+        if pcm := pcm_bytes(pcm, rate):
+            rate = check_queue_rate(rate)
         queue = self._source if isinstance(self._source, AudioQueue) else None
         self._flushes += flush
         if queue is not None and flush:
