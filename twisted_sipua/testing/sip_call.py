@@ -62,7 +62,7 @@ class SipCall:
         return self._patience.outcome("the outcome of the transfer", transfer, timeout)
 
     def play(
-        self, source: str | os.PathLike[str], *, loop: bool = False, timeout: Timeout = None
+        self, source: str | os.PathLike[str], loop: bool = False, *, timeout: Timeout = None
     ) -> Deferred[None]:
         """Fires once the source is in place, so that the other end can be made to listen."""
         return self._patience.outcome(
@@ -72,8 +72,8 @@ class SipCall:
     def record(
         self,
         file: str | os.PathLike[str] | None,
-        *,
         side: Literal["remote", "local", "both"] = "remote",
+        *,
         timeout: Timeout = None,
     ) -> Deferred[None]:
         return self._patience.outcome(f"to record to {file}", self.call.record(file, side=side), timeout)
@@ -138,18 +138,18 @@ class SipCall:
         )
 
     def expect_tone(
-        self, frequency: float, *, seconds: float = ENOUGH_SECONDS, timeout: Timeout = None
+        self, frequency: float, seconds: float = ENOUGH_SECONDS, *, timeout: Timeout = None
     ) -> Deferred[CallInfo]:
         ear = Ear(frequency)
         return self._listen(
             f"{seconds:g} s of {frequency:g} Hz", ear, lambda: ear.tone_seconds >= seconds, timeout
         )
 
-    def expect_audio(self, *, seconds: float = ENOUGH_SECONDS, timeout: Timeout = None) -> Deferred[CallInfo]:
+    def expect_audio(self, seconds: float = ENOUGH_SECONDS, *, timeout: Timeout = None) -> Deferred[CallInfo]:
         ear = Ear()
         return self._listen(f"{seconds:g} s of sound", ear, lambda: ear.sound_seconds >= seconds, timeout)
 
-    def expect_silence(self, *, seconds: float = 1.0, timeout: Timeout = None) -> Deferred[CallInfo]:
+    def expect_silence(self, seconds: float = 1.0, *, timeout: Timeout = None) -> Deferred[CallInfo]:
         """An unbroken stretch of it, as at the end of a prompt."""
         ear = Ear()
         return self._listen(f"{seconds:g} s of silence", ear, lambda: ear.silence_seconds >= seconds, timeout)

@@ -53,7 +53,7 @@ class SipPhone:
         elif isinstance(event, MessageReceived):
             self._messages.append(event)
 
-    def dial(self, to: str, *, headers: Mapping[str, str] | None = None, anonymous: bool = False) -> SipCall:
+    def dial(self, to: str, headers: Mapping[str, str] | None = None, anonymous: bool = False) -> SipCall:
         call = self.account.dial(to, headers=headers, anonymous=anonymous)
         return SipCall(call, self._patience, self._histories[call.id])
 
