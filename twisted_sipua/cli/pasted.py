@@ -2,19 +2,24 @@
 
 import json
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from itertools import takewhile
 from typing import NamedTuple
 
 from ..sip.trace import has_masked_keys
 from ..textfile import encoding_of
-from ..wire.grammar import number, to_bytes
+from ..wire.grammar import ParseError, number, to_bytes
 from ..wire.message import Request
 from ..wire.parser import MAX_HEADER_LINES, MAX_MESSAGE_BYTES, complete, parse_head
+from .screen import off_the_screen, rows_of
+from .sniffed import NOTE, sniffed_requests
 
 _LINE = re.compile(r"([^\r\n]*)(\r*\n|\r|\Z)")
 _LONGEST_START_LINE = 2000
 _REQUEST_LINE = re.compile(r"(?<![A-Z])[A-Z]{3,20} +[A-Za-z]{3,10}:\S+ +SIP/2\.0\s*$")
+_TCPDUMP_SUMMARY = re.compile(r"\d: SIP: |, length \d+: ")
+_CSEQ = re.compile(r"cseq *: *\d+ +([A-Z]+)", re.IGNORECASE)
 _HEADER_LINE = re.compile(r"[A-Za-z][\w.!%*+`'~-]*[ \t]*:")
 _SDP_LINE = re.compile(r"[a-z]=")
 _COLOUR = re.compile(r"\x1b\[[0-9;]{0,20}m")
@@ -31,9 +36,12 @@ class Found(NamedTuple):
     notes: list[str]
 
 
-class _JsonEntry(NamedTuple):
-    was_sent: bool
-    text: str
+class _Entry(NamedTuple):
+    """A request that is not written line by line."""
+
+    text: Callable[[], str]
+    was_sent: bool = False
+    notes: tuple[str, ...] = ()
 
 
 class Paste:
@@ -49,28 +57,44 @@ class Paste:
         if not _REQUEST_LINE.match(text[:_LONGEST_START_LINE].partition("\n")[0]):
             text = _COLOUR.sub("", text)  # a terminal's log; in a bare message they are the sender's own
         self._lines: list[tuple[str, str]] = _LINE.findall(text.lstrip("\ufeff"))
-        self.starts: list[int] = []
-        self._json_entries: dict[int, _JsonEntry] = {}
-        for position, (line, _) in enumerate(self._lines, 1):
-            if _starts_a_request(line):
-                self.starts.append(position)
-            elif entry := _request_in_json_log(line):
-                self.starts.append(position)
-                self._json_entries[position] = entry
+        spaced = [_spaced(line) for line, _ in self._lines]
+        self._entries = {
+            position: _Entry(text, notes=(NOTE.format(program),))
+            for position, program, text in sniffed_requests(spaced)
+        }
+        starts = []
+        for position, line in enumerate(spaced, 1):
+            if _starts_a_request(line) or _starts_a_wrapped_request(spaced[position - 1 : position + 1]):
+                starts.append(position)
+            elif entry := _request_in_json_log(self._lines[position - 1][0]):
+                self._entries[position] = entry
+        self.starts = sorted({*starts, *self._entries})
 
     def was_sent(self, start: int) -> bool:
-        """By what our own trace says of a message."""
-        if entry := self._json_entries.get(start):
+        """By what our own trace, or Asterisk's, says of a message."""
+        if entry := self._entries.get(start):
             return entry.was_sent
-        return start > 1 and "] Sent to " in self._lines[start - 2][0]
+        return any(words in self._line_before(start) for words in ("] Sent to ", "Transmitting "))
 
     def request_at(self, start: int) -> Found:
         """Raises ParseError."""
-        if entry := self._json_entries.get(start):
-            return Paste(entry.text.encode(errors="replace") + b"\n").request_at(1)._replace(line=start)
+        if entry := self._entries.get(start):
+            return _request_in(entry.text(), start, entry.notes)
+        lines = [line for line, _ in self._lines[start - 1 : start + MAX_HEADER_LINES * 4]]
+        # A program that logs a message's own bytes ends its line before them in another way.
+        is_verbatim = start > 1 and [end for _, end in self._lines[start - 2 : start]] == ["\n", "\r\n"]
+        if not is_verbatim and (text := off_the_screen(self._line_before(start), lines)):
+            return _request_in(text, start)
+        return self._written_at(start)
+
+    def _line_before(self, start: int) -> str:
+        return self._lines[start - 2][0] if start > 1 else ""
+
+    def _written_at(self, start: int) -> Found:
         first = _spaced(self._lines[start - 1][0])
         opening = _REQUEST_LINE.search(first)
-        assert opening is not None
+        if opening is None:
+            raise ParseError("its first line is broken")
         following = self._lines[start : start + MAX_HEADER_LINES * 4]
         margin = _margin(first[: opening.start()], following[0][0] if following else "")
         head = [opening[0]]
@@ -79,6 +103,7 @@ class Paste:
             if (bare := _without(margin, line)) is None or not bare.strip() or bare.startswith("```"):
                 break
             head.append(_spaced(bare))
+        head[0] = _without_packet_headers(head)
         raw_head = to_bytes("\r\n".join(head))
         request = parse_head(raw_head)
         assert isinstance(request, Request)
@@ -99,17 +124,37 @@ class Paste:
         return lines
 
 
+def _request_in(text: str, line: int, notes: tuple[str, ...] = ()) -> Found:
+    found = Paste(text.encode(errors="replace") + b"\n")._written_at(1)
+    return Found(line, found.request, [*notes, *found.notes])
+
+
 def _starts_a_request(line: str) -> bool:
-    return "SIP/2.0" in line and len(line) < _LONGEST_START_LINE and bool(_REQUEST_LINE.search(_spaced(line)))
+    if "SIP/2.0" not in line or len(line) >= _LONGEST_START_LINE:
+        return False
+    return bool(_REQUEST_LINE.search(line)) and not _TCPDUMP_SUMMARY.search(line)
 
 
-def _request_in_json_log(line: str) -> _JsonEntry | None:
+def _starts_a_wrapped_request(two_lines: list[str]) -> bool:
+    if not two_lines[-1].rstrip().endswith("0") or len(rows := rows_of(two_lines)) < 2:
+        return False
+    return any(_starts_a_request(gap.join(rows)) for gap in ("", " "))
+
+
+def _without_packet_headers(head: list[str]) -> str:
+    """tcpdump -A prints a packet's own headers right before the method, and they can end in capitals."""
+    method, _, rest = head[0].partition(" ")
+    cseq = next(filter(None, map(_CSEQ.match, head)), None)
+    return f"{cseq[1]} {rest}" if cseq and method.endswith(cseq[1]) else head[0]
+
+
+def _request_in_json_log(line: str) -> _Entry | None:
     """`twist --log-format=json` writes each traced message as one object, after a record separator."""
     if '"way"' in line:
         with suppress(ValueError, LookupError, TypeError, RecursionError):
             entry = json.loads(line[line.index("{") :])
             if _REQUEST_LINE.match(re.split("[\r\n]", entry["text"], maxsplit=1)[0]):
-                return _JsonEntry(entry["way"] == "Sent to", entry["text"])
+                return _Entry(lambda: entry["text"], was_sent=entry["way"] == "Sent to")
     return None
 
 
