@@ -18,19 +18,25 @@ class Latch:
         self.signalled: Address = ("0.0.0.0", 0)
         self.source: Address | None = None
         self.destination = self.signalled
+        # Whether we send to the source. If not, it only says whom we listen to.
+        self.follows = True
         self._expecting = False
         self._former: Address | None = None
         self._moved_at = -inf
         self._candidates: dict[Address, tuple[int, int]] = {}  # SSRC and sequence number last seen.
 
-    def aim(self, signalled: Address, *, expecting: bool, now: float) -> None:
+    def aim(self, signalled: Address, *, expecting: bool, now: float, follows: bool = True) -> None:
         """Take the address from a new SDP. Unless we are `expecting` audio, no other host is believed."""
-        self._expecting = expecting
+        self._expecting, self.follows = expecting, follows
         if signalled != self.signalled:
             self._former, self._moved_at = self.source, now
-            self.signalled = self.destination = signalled
+            self.signalled = signalled
             self.source = None
             self._candidates.clear()
+        self.destination = self.source if follows and self.source else signalled
+
+    def is_peer(self, sender: Address) -> bool:
+        return sender in (self.source, self.signalled)
 
     def offer(
         self,
@@ -57,7 +63,9 @@ class Latch:
                 same_peer = packet[4] == ssrc or sender[0] == self.source[0]
                 if not same_peer or now - heard_at < QUIET_SECONDS:
                     return False
-        self.source = self.destination = sender
+        self.source = sender
+        if self.follows:
+            self.destination = sender
         self._candidates.clear()
         return True
 

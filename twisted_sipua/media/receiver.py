@@ -1,14 +1,16 @@
 """The way in: from datagrams to key presses and a frame of sound on each tick."""
 
 from collections.abc import Mapping
+from math import inf
 
 from twisted_sipua.media import rtcp, rtp
 from twisted_sipua.media.audio import Frame
 from twisted_sipua.media.codecs import CODECS, CodecInfo, silence
-from twisted_sipua.media.dtmf import DtmfReceiver
 from twisted_sipua.media.jitter import JitterBuffer
+from twisted_sipua.media.keepalive import is_keepalive
 from twisted_sipua.media.latch import Latch
 from twisted_sipua.media.plan import StreamPlan
+from twisted_sipua.media.presses import PressFinder
 from twisted_sipua.media.reception import NEWEST, NEWEST_AFTER_LOSS, REJECTED, Reception
 from twisted_sipua.media.resample import RateAdapter
 from twisted_sipua.media.sockets import Address, Datagram
@@ -24,10 +26,11 @@ class Receiver:
         # Key presses that the stream has yet to report.
         self.digits = ""
         self._latch = latch
+        self._kept_alive_at = -inf
         self._srtp: Srtp | None = None
         self._codecs: dict[int, CodecInfo] = {}
         self._event_types: Mapping[int, int] = {}
-        self._events = DtmfReceiver()
+        self._events = PressFinder()
         self._former_ssrc: int | None = None
         self._wanted = self._listening = False
         self._buffer: JitterBuffer | None = None
@@ -39,13 +42,22 @@ class Receiver:
         self._codecs = {payload_type: CODECS[name] for payload_type, name in types.items()}
         self._event_types = plan.dtmf_receive
         self._srtp = srtp
-        self._wanted = plan.receive
+        if self._latch.source is None:
+            # The stream has moved, perhaps back to where it was.
+            self._former_ssrc = None
+        self._wanted = self.reception.wanted = plan.receive
+        self.reception.on_hold = plan.on_hold
 
     def listen(self, listening: bool) -> None:
         """While nothing listens, packets are counted but neither kept nor decoded."""
         self._listening = listening
         if not listening:
             self._replace_buffer(None)
+
+    @property
+    def heard_at(self) -> float:
+        """When the peer last sent RTP or a keep-alive."""
+        return max(self.reception.last_arrival, self._kept_alive_at)
 
     @property
     def late_packets(self) -> int:
@@ -69,16 +81,18 @@ class Receiver:
         """Take an RTP packet. False if the datagram is something else."""
         from_peer = sender == self._latch.source
         if self._srtp is not None:
-            if len(data) < 12 or data[0] >> 6 != 2 or self._is_rtcp(data[1]):
+            if len(data) < 12 or data[0] >> 6 != 2:
+                return self._takes_keepalive(data, sender, arrival)
+            if data[1] >= rtp.MARKER and self._is_rtcp(data[1]):
                 return False
-            plain = self._srtp.unprotect(data, from_peer)
+            plain = self._srtp.unprotect(data, from_peer, arrival)
             if plain is None:
                 return True
             data = plain
         packet = rtp.parse(data)
         if packet is None:
-            return False
-        payload_type, _, sequence, timestamp, ssrc, payload = packet
+            return self._takes_keepalive(data, sender, arrival)
+        payload_type, marker, sequence, timestamp, ssrc, payload = packet
         codec = self._codecs.get(payload_type)
         if codec is None and self._is_rtcp(data[1]):
             return False
@@ -87,7 +101,7 @@ class Receiver:
         if codec is None:
             self._received_other(packet, arrival)
         elif ssrc == self.reception.ssrc or self._adopts(ssrc, sequence, arrival):
-            verdict = self.reception.count(sequence, timestamp, codec.clock_rate, arrival)
+            verdict = self.reception.count(sequence, timestamp, codec.clock_rate, arrival, marker)
             if self._listening and self._wanted and verdict != REJECTED:
                 buffer = self._buffer
                 if buffer is None or buffer.codec is not codec:
@@ -113,9 +127,20 @@ class Receiver:
     def _is_negotiated(self, payload_type: int) -> bool:
         return payload_type in self._codecs or payload_type in self._event_types
 
+    def _takes_keepalive(self, data: bytes, sender: Address, arrival: float) -> bool:
+        if not (self._latch.is_peer(sender) and is_keepalive(data, self.reception.ssrc)):
+            return False
+        self._kept_alive_at = arrival
+        return True
+
     def _latches(self, sender: Address, packet: rtp.Packet, arrival: float) -> bool:
         if not self._is_negotiated(packet[0]) and packet[0] != rtp.COMFORT_NOISE:
-            return False
+            # A keep-alive can show where a peer behind a NAT is, but never takes the place of its audio.
+            if sender == self._latch.signalled:
+                self._kept_alive_at = arrival
+                return False
+            if packet[5] or self._latch.source is not None:
+                return False
         ssrc, heard_at = self.reception.ssrc, self.reception.last_arrival
         authentic = self._srtp is not None
         return self._latch.offer(sender, packet, arrival, authentic=authentic, ssrc=ssrc, heard_at=heard_at)
@@ -138,7 +163,7 @@ class Receiver:
         if ssrc == reception.ssrc:
             reception.count(sequence, timestamp, 0, arrival)
         if payload_type in self._event_types:
-            self.digits += self._events.digits_in(payload, timestamp, arrival)
+            self.digits += self._events.digits_in(packet, self._event_types[payload_type] or 8000, arrival)
         elif payload_type == rtp.COMFORT_NOISE and payload and self._buffer and self._wanted:
             self._buffer.note_comfort_noise(payload[0] & 0x7F)
 

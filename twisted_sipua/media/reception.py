@@ -14,6 +14,13 @@ REJECTED, OVERTAKEN, NEWEST, NEWEST_AFTER_LOSS = range(4)
 _RUN_THAT_MEANS_RESTART = 3
 _COPY_LAG_SECONDS = 0.5
 _SHORTEST_PACKET_SECONDS = 0.01
+# A gap of this many packets may be a pause in which the peer sent them elsewhere.
+_LONG_GAP = 25
+# After a new agreement, the peer may go on as before for this long, and a shorter gap will do.
+_CHANGEOVER_SECONDS, _CHANGEOVER_GAP = 0.5, 10
+# So many packets of a key press can be lost between two of audio, and take up none of its time.
+_MOST_UNTIMED_PACKETS = 10
+_LONGEST_PRESS_SECONDS = 60.0
 _unpack_header = Struct("!2sHII").unpack_from
 
 
@@ -28,7 +35,10 @@ class Reception:
         self.clock_rate = 8000
         self.last_arrival = -inf
         self.highest = 0  # With its count of wraps.
-        self._missing: set[int] = set()
+        self.wanted = True
+        self.on_hold = False
+        self._changed_at = self._changeover_ends = -inf
+        self._missing: dict[int, bool] = {}  # Whether each was counted as lost.
         self._transit = inf
         self._timestamp = 0
         self._lost_before_source = 0
@@ -45,12 +55,20 @@ class Reception:
         self._lost_before_source = self.lost
         self._rejected_run = (0, 0, 0)
 
-    def count(self, sequence: int, timestamp: int, clock_rate: int, arrival: float) -> int:
+    def expect_gap(self, now: float) -> None:
+        """Around a hold or a move, the peer numbers packets that are not for us."""
+        self._changed_at = now
+        if now - self.last_arrival < _CHANGEOVER_SECONDS:
+            self._changeover_ends = now + _CHANGEOVER_SECONDS
+
+    def count(
+        self, sequence: int, timestamp: int, clock_rate: int, arrival: float, marker: bool = False
+    ) -> int:
         """Judge one packet. A `clock_rate` of 0 says that its timestamp does not tell when it was sent."""
         if (sequence - self.highest) & 0xFFFF == 1:
             self.highest += 1
             verdict = NEWEST
-        elif (verdict := self._out_of_order(sequence, timestamp, arrival)) == REJECTED:
+        elif (verdict := self._out_of_order(sequence, timestamp, clock_rate, arrival, marker)) == REJECTED:
             return REJECTED
         self.received += 1
         self.last_arrival = arrival
@@ -86,21 +104,23 @@ class Reception:
         self.received += counted
         return counted
 
-    def _out_of_order(self, sequence: int, timestamp: int, arrival: float) -> int:
+    def _out_of_order(
+        self, sequence: int, timestamp: int, clock_rate: int, arrival: float, marker: bool
+    ) -> int:
         ahead = (sequence - self.highest) & 0xFFFF
         quiet_for = arrival - self.last_arrival
+        if 0 < ahead < 0x8000 and self._is_pause(ahead - 1):
+            return self._skip(ahead, lost=False)
         # A gap of more packets than there was time to send is a new sequence, not a loss.
         if 0 < ahead < min(MAX_DROPOUT, MAX_MISORDER + quiet_for / _SHORTEST_PACKET_SECONDS):
-            self.lost += ahead - 1
-            self.highest += ahead
-            oldest = self.highest - MAX_MISORDER
-            self._missing = {number for number in self._missing if number >= oldest}
-            self._missing.update(range(max(self.highest - ahead + 1, oldest), self.highest))
-            return NEWEST_AFTER_LOSS
+            # An outage hardly ever ends just where the sender marks a new beginning.
+            is_jump = (marker and ahead > _LONG_GAP) or not self._had_time(
+                ahead, timestamp, clock_rate, quiet_for
+            )
+            return self._skip(ahead, lost=not is_jump)
         number = self.highest + ahead - 0x10000
         if number in self._missing:
-            self._missing.remove(number)
-            self.lost -= 1
+            self.lost -= self._missing.pop(number)
             return OVERTAKEN
         # Duplicates come between fresh packets; a restarted sequence comes in their place. Copies of the last
         # packets before a pause do that too, but their timestamps lie just behind the newest.
@@ -119,6 +139,32 @@ class Reception:
         self.start(self.ssrc, sequence)
         self.highest = sequence
         return NEWEST
+
+    def _is_pause(self, missing: int) -> bool:
+        if not self.wanted or self.last_arrival <= self._changed_at:
+            return True
+        if self.last_arrival < self._changeover_ends:
+            return missing >= _CHANGEOVER_GAP
+        return self.on_hold and missing >= _LONG_GAP
+
+    def _had_time(self, ahead: int, timestamp: int, clock_rate: int, quiet_for: float) -> bool:
+        """Whether the timestamps leave room for the missing packets. If not, only the numbers have jumped."""
+        if clock_rate != self.clock_rate or self._transit == inf:
+            return True
+        passed = timestamp_difference(timestamp, self._timestamp) / clock_rate
+        least = (ahead - _MOST_UNTIMED_PACKETS) * _SHORTEST_PACKET_SECONDS / 2
+        return max(0.0, least) <= passed <= quiet_for + _LONGEST_PRESS_SECONDS
+
+    def _skip(self, ahead: int, *, lost: bool) -> int:
+        self.highest += ahead
+        oldest = self.highest - MAX_MISORDER
+        self._missing = {number: counted for number, counted in self._missing.items() if number >= oldest}
+        self._missing |= dict.fromkeys(range(max(self.highest - ahead + 1, oldest), self.highest), lost)
+        if not lost:
+            self._transit = inf
+            return NEWEST
+        self.lost += ahead - 1
+        return NEWEST_AFTER_LOSS
 
     def loss_for_report(self) -> tuple[int, int]:
         """The share lost since the last call, in 256ths, and the number lost from this source."""

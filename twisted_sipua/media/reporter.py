@@ -29,6 +29,7 @@ class Reporter:
     ) -> None:
         self.round_trip: float | None = None
         self.due = inf
+        self.heard_at = -inf
         self._ports = ports
         self._latch = latch
         self._sender = sender
@@ -46,7 +47,7 @@ class Reporter:
         self._peer_report: tuple[int, int, float] | None = None  # SSRC, short NTP time, arrival.
 
     def configure(self, remote: Address, mux: bool, srtp: Srtp | None, now: float) -> None:
-        if remote != self._signalled:
+        if remote != self._signalled or not self._latch.follows:
             self._signalled = self._destination = remote
         self._mux = mux
         self._srtp = srtp
@@ -54,15 +55,20 @@ class Reporter:
             self.due = now + INTERVAL_SECONDS / 2 * random.uniform(0.5, 1.5)
 
     def received(self, data: bytes, sender: Address, arrival: float, *, on_rtcp_port: bool) -> None:
+        latch = self._latch
         if self._srtp is not None:
             data = self._srtp.unprotect_rtcp(data) or b""
-        elif sender[0] not in (self._signalled[0], self._latch.destination[0]):
+        elif sender[0] not in (self._signalled[0], (latch.source or latch.signalled)[0]):
             return
+        is_peer = (
+            self._srtp is not None or sender in (self._signalled, self._destination) or latch.is_peer(sender)
+        )
         for report in rtcp.parse(data):
             about_us = [block for block in report.blocks if block.ssrc == self._sender.ssrc]
-            if not (about_us or report.ssrc == self._reception.ssrc or sender == self._signalled):
+            if not (about_us or report.ssrc == self._reception.ssrc or is_peer):
                 continue
-            if on_rtcp_port:
+            self.heard_at = max(self.heard_at, arrival)
+            if on_rtcp_port and latch.follows:
                 self._destination = sender
             if report.sender:
                 self._peer_report = (report.ssrc, rtcp.short_ntp_time(report.sender.ntp_time), arrival)
@@ -108,7 +114,8 @@ class Reporter:
         if len(self._sent_at) > _REMEMBERED_REPORTS:
             del self._sent_at[next(iter(self._sent_at))]
         timestamp = sender.timestamp - round(ahead * sender.clock_rate)
-        return rtcp.SenderInfo(ntp_time, timestamp % 2**32, sender.packets % 2**32, sender.octets % 2**32)
+        packets, octets = sender.counts_of_source
+        return rtcp.SenderInfo(ntp_time, timestamp % 2**32, packets % 2**32, octets % 2**32)
 
     def _blocks(self, now: float) -> tuple[rtcp.ReportBlock, ...]:
         reception = self._reception

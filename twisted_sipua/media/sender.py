@@ -1,32 +1,37 @@
 """The way out: from a frame on each tick to RTP packets of the length that the peer asked for."""
 
 import os
-from struct import unpack
 
 import numpy as np
 
+from twisted_sipua.media import keepalive
 from twisted_sipua.media.audio import FRAMES_PER_SECOND, Frame, MediaError
 from twisted_sipua.media.codecs import CODECS, Encoder, make_encoder
 from twisted_sipua.media.dtmf import DtmfSender
 from twisted_sipua.media.latch import Latch
 from twisted_sipua.media.plan import StreamPlan
 from twisted_sipua.media.rtp import HEADER, MARKER, VERSION_2
-from twisted_sipua.media.sockets import MediaSocket, is_reachable
-from twisted_sipua.media.srtp import Srtp
+from twisted_sipua.media.sockets import Address, MediaSocket, is_reachable
+from twisted_sipua.media.srtp import Srtp, SrtpKeys
 
 _pack_header = HEADER.pack
 
 
 class Sender:
     def __init__(self, udp: MediaSocket, latch: Latch) -> None:
-        self.ssrc: int
+        self.ssrc = 0
         # Of the next tick's frame. It runs on while nothing is sent, and is cut to 32 bits when written.
-        self.timestamp: int
-        self._sequence: int
-        self.ssrc, self.timestamp, self._sequence = unpack("IIH", os.urandom(10))
-        # An SRTP receiver that misses the packets before an early wrap never learns the rollover count.
-        self._sequence &= 0x7FFF
+        self.timestamp = int.from_bytes(os.urandom(4))
+        self._sequence = 0  # With its count of wraps.
         self.packets = self.octets = 0
+        self._counts_before_source = (0, 0)
+        self._used_ssrcs: set[int] = set()
+        self._begin_source()
+        self._plan: StreamPlan | None = None
+        # Whom we last could send to, and with which keys.
+        self._endpoint: tuple[Address, SrtpKeys | None] | None = None
+        self._keepalive_type = 0
+        self._idle_ticks = 0
         self.sending = False
         self.clock_rate = 8000
         self.encoder = Encoder()
@@ -58,7 +63,43 @@ class Sender:
         if plan.dtmf_send is None:
             self._events = None
         self._srtp = srtp
-        self.sending = plan.send and is_reachable(self._latch.signalled)
+        self._keepalive_type = next(
+            (t for t in keepalive.UNASSIGNED_TYPES if t not in {*plan.receive_types, *plan.dtmf_receive}),
+            keepalive.UNASSIGNED_TYPES[0],
+        )
+        reachable = is_reachable(self._latch.signalled)
+        if self.sending:
+            # Our audio has opened the way.
+            self._idle_ticks = max(keepalive.OPENING_TICKS) + 1
+        self.sending = plan.send and reachable
+        if reachable:
+            self._meet((self._latch.signalled, plan.srtp), changed=plan != self._plan)
+        self._plan = plan
+
+    @property
+    def counts_of_source(self) -> tuple[int, int]:
+        """Packets and octets under the present SSRC (RFC 3550 section 6.4.1)."""
+        packets, octets = self._counts_before_source
+        return self.packets - packets, self.octets - octets
+
+    def _meet(self, endpoint: tuple[Address, SrtpKeys | None], *, changed: bool) -> None:
+        former, self._endpoint = self._endpoint, endpoint
+        if endpoint != former:
+            self._idle_ticks = 0
+        # RFC 4568 sections 6.4 and 7.1.4: a new endpoint cannot know our rollover count, and an old one may
+        # or may not keep it. All agree that it is 0 for a new SSRC.
+        if former and endpoint[1] and (endpoint != former or (changed and self._sequence > 0xFFFF)):
+            self._begin_source()
+
+    def _begin_source(self) -> None:
+        # Never an SSRC of before, whose key stream would repeat.
+        while not self.ssrc or self.ssrc in self._used_ssrcs:
+            self.ssrc = int.from_bytes(os.urandom(4))
+        self._used_ssrcs.add(self.ssrc)
+        # An SRTP receiver that misses the packets before an early wrap never learns the rollover count.
+        self._sequence = int.from_bytes(os.urandom(2)) & 0x7FFF
+        self._counts_before_source = (self.packets, self.octets)
+        self._marker = MARKER
 
     def queue_digits(self, digits: str) -> None:
         if self._event_type is None:
@@ -83,6 +124,8 @@ class Sender:
 
     def send(self, frame: Frame) -> None:
         if not self.sending or (self._events is not None and self._sends_event(self._events)):
+            if not self.sending:
+                self._keep_alive()
             self.skip(1)
             return
         if self._unsent is None and len(frame) == self._packet_size:
@@ -117,16 +160,23 @@ class Sender:
         self._transmit(payload_type | (MARKER if packet.first else 0), self._event_timestamp, packet.payload)
         return True
 
+    def _keep_alive(self) -> None:
+        ticks, self._idle_ticks = self._idle_ticks, self._idle_ticks + 1
+        is_due = ticks in keepalive.OPENING_TICKS or not ticks % keepalive.INTERVAL_TICKS
+        if is_due and is_reachable(self._latch.signalled):
+            self._transmit(self._keepalive_type, self.timestamp, b"")
+
     def _break_off(self) -> None:
         """The next audio starts a talkspurt (RFC 3551 section 4.1)."""
         self._unsent = None
         self._marker = MARKER
 
     def _transmit(self, marker_and_type: int, timestamp: int, payload: bytes) -> None:
-        sequence = self._sequence = (self._sequence + 1) & 0xFFFF
+        self._sequence += 1
+        sequence = self._sequence & 0xFFFF
         data = _pack_header(VERSION_2, marker_and_type, sequence, timestamp & 0xFFFFFFFF, self.ssrc) + payload
         if self._srtp is not None:
             data = self._srtp.protect(data)
-        if self._socket.send(data, self._latch.destination):
+        if self._socket.send(data, self._latch.destination) and payload:
             self.packets += 1
             self.octets += len(payload)

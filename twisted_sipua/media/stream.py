@@ -102,17 +102,19 @@ class MediaStream:
         remote = canonical(plan.remote)
         remote_rtcp = canonical(plan.remote_rtcp) if plan.remote_rtcp else (remote[0], remote[1] + 1)
         rate = CODECS[plan.codec].sample_rate
+        now = self._owner.seconds()
         srtp = None
         if plan.srtp:
-            # Kept through a plain spell too, so that a key that returns never repeats its key stream.
-            srtp = self._srtp = Srtp(plan.srtp, self._srtp)
-        now = self._owner.seconds()
+            # Kept through a plain spell too, so that a key that returns still refuses its replays.
+            srtp = self._srtp = Srtp(plan.srtp, self._srtp, now)
         self._catch_up()
         changed, self._plan = plan != self._plan, plan
+        if changed:
+            self._receiver.reception.expect_gap(now)
         if rate != self.rate:
             self.rate, self.others = rate, None
             self._silence = self._heard = silence(rate)
-        self._latch.aim(remote, expecting=plan.receive, now=now)
+        self._latch.aim(remote, expecting=plan.receive, now=now, follows=plan.latch)
         self._receiver.configure(plan, srtp)
         self._sender.configure(plan, srtp)
         self._reporter.configure(remote_rtcp, plan.rtcp_mux, srtp, now)
@@ -333,7 +335,8 @@ class MediaStream:
         if now >= self._reporter.due:
             exactly_now = self._owner.seconds()
             self._reporter.send_report(exactly_now, now - exactly_now)
-        if now - max(self._timeout_from, self._receiver.reception.last_arrival) < self._owner.rtp_timeout:
+        alive_at = max(self._timeout_from, self._receiver.heard_at, self._reporter.heard_at)
+        if now - alive_at < self._owner.rtp_timeout:
             self._looked_again = False
         elif not self._looked_again:
             # The silence may have been ours, as after a suspend: give the peer one more round.
