@@ -1,6 +1,9 @@
 import codecs
 import os
+import tomllib
+from pathlib import Path
 
+import msgspec
 import pytest
 
 from twisted_sipua.config import ConfigError, load_config
@@ -45,7 +48,7 @@ def test_files_as_editors_save_them(load, content):
         ("password = 'x'", "password: this key belongs under [[account]]"),
         ("[account]\naor = 'sip:a@b'", "in double brackets"),
         ("[[sip]]", "start it with [sip]"),
-        ("[sip]\nmax_calls = '5'", "sip.max_calls: it must be a whole number, without quotes"),
+        ("[sip]\nmax_calls = 'five'", "sip.max_calls: it must be a whole number, without quotes"),
         ("[sip]\nmax_calls = 0", "sip.max_calls: it must be a whole number >= 1"),
         ("[sip]\nlisten = 'udp:127.0.0.1:5060'", "sip.listen: it must be a list"),
         ("[sip]\nlisten = ['5060']", "sip.listen: '5060' is not transport:address:port"),
@@ -109,3 +112,51 @@ def test_a_password_file_holds_one_password(load, tmp_path, content):
     (tmp_path / "password").write_text(content)
     with pytest.raises(ConfigError, match=r"password_file: .* the password alone"):
         load(ACCOUNT + "password_file = 'password'")
+
+
+def test_a_file_of_the_first_release_keeps_every_value():
+    path = Path(__file__).parent / "samples/version-1.toml"
+    written = tomllib.loads(path.read_text())
+    loaded = msgspec.json.decode(msgspec.json.encode(load_config(path)))
+    pairs = [*zip(written.pop("account"), loaded["accounts"], strict=True)]
+    for table, settings in pairs + [(table, loaded[name]) for name, table in written.items()]:
+        assert {key: settings[key] for key in table} == table
+
+
+@pytest.mark.parametrize(
+    "digits", ["1234", "0123", "000", "1_000", "1e5", "+49", "-7", "0x1F", "1.50", "2024-01-31", "9" * 90]
+)
+@pytest.mark.parametrize(
+    "form",
+    [
+        ACCOUNT + "password = N  # it's mine\n'auth_user'=N\n\tdisplay_name = N",
+        "account = [{aor = 'a@b', password = N, auth_user = N, display_name = N}]",
+    ],
+    ids=["table", "inline"],
+)
+def test_a_number_without_quotes_is_taken_as_written(load, form, digits):
+    (account,) = load(form.replace("N", digits)).accounts
+    assert account.read_password() == account.auth_user == account.display_name == digits
+
+
+@pytest.mark.parametrize("quotes", ['"""', "'''"])
+def test_a_string_that_looks_like_a_key_is_left_alone(load, quotes):
+    (account,) = load(f"{ACCOUNT}password = {quotes}\npassword = 01#{quotes}\nauth_user = 01").accounts
+    assert (account.password, account.auth_user) == ("password = 01#", "01")
+
+
+@pytest.mark.parametrize("value", ["9876#5", "9876 5", "9876,5", "9876!", "true", "inf"])
+def test_a_password_that_needs_quotes_is_not_cut_short(load, value):
+    with pytest.raises(ConfigError, match=r"password: .*quotes") as caught:
+        load(f"{ACCOUNT}password = {value}")
+    assert "9876" not in str(caught.value).partition("phone.toml")[2]
+
+
+def test_other_tables_take_quoted_numbers_and_any_case(load):
+    config = load("sip.max_calls = '5'\nmedia.codecs = ['G.722', 'ULAW', 'PCMA']")
+    assert (config.sip.max_calls, list(config.media.codecs)) == (5, ["g722", "pcmu", "pcma"])
+
+
+def test_two_spellings_are_one_account(load):
+    with pytest.raises(ConfigError, match="is there twice"):
+        load(ACCOUNT + ACCOUNT.replace("sip:", ""))

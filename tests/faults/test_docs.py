@@ -8,7 +8,7 @@ from twisted_sipua.phone import account, dispatch, event_packages, messages, pho
 from twisted_sipua.phone.calls import changes, dialing, forks, transfer
 from twisted_sipua.phone.settings import SipSettings
 from twisted_sipua.sip import connecting, connection, dns, dns_query, locator, stack, transports
-from twisted_sipua.wire import multipart, parser, sdp
+from twisted_sipua.wire import addresses, multipart, parser, sdp
 
 PAGE = "limits.md"
 UNITS = {"KiB": 2**10, "MiB": 2**20, "MB": 10**6, "%": 0.01}
@@ -55,7 +55,7 @@ LIMITS = {
         messages.MAX_TEXT_BYTES,
         account.MAX_WAITING_MESSAGES,
         account.MAX_UNANSWERED,
-        user_input.MAX_TARGET_CHARACTERS,
+        addresses.MAX_CHARACTERS,
         user_input.MAX_HEADERS,
         user_input.MAX_HEADER_CHARACTERS,
     ],

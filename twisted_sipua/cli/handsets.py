@@ -5,7 +5,6 @@ Both speak the control channel's words: its methods, and its events as (name, pa
 
 import base64
 import os
-import re
 from argparse import Namespace
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
@@ -22,8 +21,12 @@ from ..phone.account import Account
 from ..phone.errors import PhoneError
 from ..phone.events import CallIncoming, Event
 from ..phone.phone import Phone
+from ..phone.settings import account_id
 from ..phone.snapshots import Devices
+from ..phone.user_input import dial_string
 from ..phone.waiting import unheeded
+from ..wire.dial_string import DialString
+from ..wire.uri import Uri
 from .context import Context
 from .exits import Exit, Failed, usage_error
 from .own_phone import own_phone, registration_failure
@@ -35,9 +38,12 @@ BUSY_HERE = 486  # a 6xx would also stop the account's other phones from ringing
 REGISTER_SECONDS = 30.0
 SOUND_CARD_SECONDS = 30.0
 
+_ANY_ACCOUNT = Uri.build("user", "any-account.invalid")
 _OWN_FLAGS = (
     "proxy",
+    "transport",
     "auth_user",
+    "tls_fingerprint",
     "listen",
     "ca_file",
     "ladder",
@@ -84,17 +90,32 @@ def names_the_running_phone(options: Namespace) -> bool:
     return bool(options.daemon) or options.control is not None or options.token_file is not None
 
 
+def _dialled(options: Namespace) -> DialString:
+    """Read here too, so that a wrong address is refused before anything registers."""
+    try:
+        return dial_string(options.to, _ANY_ACCOUNT)
+    except PhoneError as error:
+        raise failure_of(error, Exit.LOCAL) from None
+
+
+def keys_after_answer(options: Namespace) -> str:
+    return _dialled(options).keys if options.command == "call" else ""
+
+
 async def _running_phone(context: Context, listener: Listener) -> ControlClient | None:
     """None where the command is to use a phone of its own."""
     options = context.options
-    own_flags = [as_typed(options, flag) for flag in _OWN_FLAGS if getattr(options, flag)]
+    own_flags = [as_typed(options, flag) for flag in _OWN_FLAGS if getattr(options, flag, None)]
     is_chosen = names_the_running_phone(options)
-    is_bare = options.command == "call" and not re.search(r"(?i)@|^\s*<?sips?:", options.to)
+    target = _dialled(options).uri if options.command == "call" else None
+    is_bare = target is not None and (not target.is_sip or target.host == _ANY_ACCOUNT.host)
+    if options.account is not None:
+        options.account = account_id(options.account)
     if is_chosen and own_flags:
         raise usage_error(f"{own_flags[0]} does not go with a running phone")
     may_have_account = options.account or options.config
     if not is_chosen and (own_flags or may_have_account or (options.command == "call" and not is_bare)):
-        if is_bare and not (may_have_account or (options.proxy and ":" in options.to)):
+        if is_bare and not (may_have_account or (options.proxy and target and not target.is_sip)):
             flags = " and ".join(own_flags)
             raise usage_error(
                 f"with {flags} the command uses a phone of its own, where {options.to!r} has no domain: "

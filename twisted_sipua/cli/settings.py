@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from ..config import Config, ConfigError, Tables, check_tables, read_tables, with_absolute_paths
+from ..phone.settings import account_id
 from ..sip.listening import ListenAddress
 from .arguments import PASSWORD_VARIABLE
 from .exits import Exit, Failed, usage_error
@@ -24,7 +25,9 @@ _KEYS = {
     "play": ["media.source"],  # so that a bad file is found before anybody's phone rings
     "account": ["account.aor"],
     "proxy": ["account.proxy"],
+    "transport": ["account.transport"],
     "auth_user": ["account.auth_user"],
+    "tls_fingerprint": ["account.tls_fingerprint"],
     "srtp": ["account.srtp"],
 }
 
@@ -80,7 +83,7 @@ def load_settings(options: Namespace, *, with_account: bool = True) -> Config:
 
 def _account(options: Namespace, listed: list[dict[str, Any]]) -> dict[str, Any]:
     if options.account is not None:
-        same = (entry for entry in listed if entry.get("aor") == options.account)
+        same = (entry for entry in listed if account_id(entry.get("aor")) == account_id(options.account))
         account = next(same, {"aor": options.account})
     elif len(listed) > 1:
         raise usage_error(f"{options.config} has {len(listed)} accounts: choose one with --account")

@@ -37,15 +37,20 @@ seconds = number(0, 10**8, "a number of seconds", "s")
 patience = number(0.001, 10**8, "a number of seconds above 0", "s")
 
 
-def keys(text: str, pause: str = "") -> str:
-    if not re.fullmatch(f"[0-9*#A-Da-d{pause}]{{1,256}}", text):
-        pauses = ", or a comma to pause" if pause else ""
-        raise ArgumentTypeError(f"{text!r} is not 1 to 256 keys: use 0-9, *, #, A-D{pauses}")
-    return text.upper()
+def keys(text: str, pauses: bool = False) -> str:
+    from ..wire.dial_string import read_keys
+
+    try:
+        pressed = read_keys(text, pauses=pauses)
+    except ValueError as error:
+        raise ArgumentTypeError(str(error)) from None
+    if not 1 <= len(pressed) <= 256:
+        raise ArgumentTypeError(f"give 1 to 256 keys, not {len(pressed)}")
+    return pressed
 
 
 def keys_and_pauses(text: str) -> str:
-    return keys(text, ",")
+    return keys(text, pauses=True)
 
 
 def trust_levels(text: str) -> list[str]:

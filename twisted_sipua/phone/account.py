@@ -11,9 +11,10 @@ from .event_packages import PACKAGES
 from .events import AccountRemoved
 from .line import Line
 from .messages import encoded_text, send_message
+from .settings import account_id
 from .snapshots import AccountInfo, WatchInfo, WatchKind
 from .subscription import Subscription
-from .user_input import extra_headers, target_uri
+from .user_input import dial_string, extra_headers, target_uri
 from .waiting import awaiting, sleep
 
 MAX_WATCHES = 1000
@@ -89,16 +90,19 @@ class Account:
             subscription.stop()
 
     def dial(self, to: str, *, headers: Mapping[str, str] | None = None, anonymous: bool = False) -> Call:
-        """The INVITE waits for a registration that is under way."""
+        """The INVITE waits for a registration that is under way. Keys after a comma wait for the answer."""
         line = self._with_room()
-        target, extra = target_uri(to, line.aor), extra_headers(headers)
+        (target, keys), extra = dial_string(to, line.aor), extra_headers(headers)
         if len(line.core.calls) >= line.core.sip.max_calls:
             raise PhoneError("too_many_calls", f"sip.max_calls allows {line.core.sip.max_calls} at once")
         if line.settings.max_calls is not None and len(line.sessions) >= line.settings.max_calls:
             raise PhoneError(
                 "too_many_calls", f"the account's max_calls allows {line.settings.max_calls} at once"
             )
-        return place_call(line, target, extra, anonymous)
+        call = place_call(line, target, extra, anonymous)
+        if keys:
+            call._session.keypad.send_after_answer(keys)
+        return call
 
     def send_message(self, to: str, text: str) -> Deferred[int]:
         """The result is the SIP status of the answer: 408 or 503 where there was none."""
@@ -158,7 +162,7 @@ class Account:
     def _watch_target(self, uri: str, kind: WatchKind) -> Uri:
         if kind not in PACKAGES:
             raise PhoneError("bad_kind", f"kind must be presence, dialog or voicemail, not {kind!r}")
-        return self._line.aor if uri == self.aor else target_uri(uri, self._line.aor)
+        return self._line.aor if account_id(uri) == self.aor else target_uri(uri, self._line.aor)
 
     def _with_room(self) -> Line:
         line = self._usable()

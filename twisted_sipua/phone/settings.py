@@ -7,21 +7,25 @@ from typing import Annotated, Any, Literal, TypeVar
 
 import msgspec
 from msgspec import Meta
+from msgspec.structs import force_setattr
 
 from ..media.audio import MediaError
 from ..media.sources import parse_source
 from ..sip.fingerprint import parse_fingerprint
-from ..sip.hop import TRANSPORTS
 from ..sip.listening import ListenAddress
 from ..textfile import blaming, read_text
-from ..wire.grammar import ParseError, excerpt
-from ..wire.uri import Uri, ip_literal, parse_host_port
+from ..wire.grammar import excerpt
+from ..wire.pasted import visible, without_outer_marks
+from ..wire.uri import ip_literal, parse_host_port
+from .account_addresses import account_uri, over_transport, server_uri
 from .errors import PhoneError
 from .explain import explain
+from .loose_values import as_meant
 
 Seconds = Annotated[float, Meta(ge=0, le=10**9)]
 Count = Annotated[int, Meta(ge=1)]
 S = TypeVar("S", bound="Settings")
+T = TypeVar("T")
 
 
 class Settings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -105,6 +109,7 @@ class AccountSettings(Settings, frozen=True, kw_only=True):
     display_name: str | None = None
     proxy: str | None = None
     registrar: str | None = None
+    transport: Literal["udp", "tcp", "tls"] | None = None
     tls_fingerprint: str | None = None
     register: bool = True
     expires: Annotated[int, Meta(ge=1, lt=2**32)] = 600
@@ -123,21 +128,17 @@ class AccountSettings(Settings, frozen=True, kw_only=True):
     accept: Literal["anyone", "proxy", "asserted", "verified"] = "anyone"
 
     def __post_init__(self) -> None:
-        with blaming("aor"):
-            if ":" in self.aor.partition(":")[2].rpartition("@")[0]:
-                raise ValueError("it must not hold a password; use the password key")
-            if not sip_uri(self.aor, "sip:alice@example.com").user:
-                raise ValueError("it needs a user, as in sip:alice@example.com")
-        for key in ("proxy", "registrar"):
-            with blaming(key):
-                if getattr(self, key) is not None:
-                    sip_uri(getattr(self, key), "sip:edge.example.com;transport=tcp")
+        self._read_addresses()
         with blaming("tls_fingerprint"):
             if self.tls_fingerprint is not None:
                 parse_fingerprint(self.tls_fingerprint)
         with blaming("password"):
             if [self.password, self.password_env, self.password_file].count(None) < 2:
                 raise ValueError("set only one of password, password_env and password_file")
+        if self.auth_user is not None:
+            force_setattr(self, "auth_user", visible(self.auth_user).strip())
+        if self.display_name is not None:
+            force_setattr(self, "display_name", without_outer_marks(self.display_name.strip()).strip())
         for key in ("auth_user", "display_name"):
             with blaming(key):
                 if any(character < " " for character in getattr(self, key) or ""):
@@ -151,7 +152,29 @@ class AccountSettings(Settings, frozen=True, kw_only=True):
     def __repr__(self) -> str:
         return f"<AccountSettings {self.aor}>"
 
+    def _read_addresses(self) -> None:
+        """They become full URIs, and `transport` a parameter of the first hop's."""
+        with blaming("aor"):
+            aor = account_uri(self.aor)
+        servers = {}
+        for key in ("proxy", "registrar"):
+            with blaming(key):
+                if (server := server_uri(getattr(self, key) or "")) is not None:
+                    servers[key] = server
+        if self.transport is not None:
+            first = next(iter(servers), "registrar")
+            with blaming("transport"):
+                servers[first] = over_transport(self.transport, servers.get(first), aor)
+        force_setattr(self, "aor", aor.text)
+        for key in ("proxy", "registrar"):
+            force_setattr(self, key, servers[key].text if key in servers else None)
+
     def read_password(self) -> str | None:
+        """Spaces can be part of a password. Invisible marks at its ends came with the paste."""
+        password = self._password_as_given()
+        return password and without_outer_marks(password)
+
+    def _password_as_given(self) -> str | None:
         if self.password_env is not None:
             with blaming("password_env"):
                 if self.password_env not in os.environ:
@@ -168,21 +191,17 @@ class AccountSettings(Settings, frozen=True, kw_only=True):
 
 def networks(texts: Sequence[str]) -> list[ipaddress.IPv4Network | ipaddress.IPv6Network]:
     try:
-        return [ipaddress.ip_network(text.strip(), strict=False) for text in texts]
+        return [ipaddress.ip_network(visible(text).strip(), strict=False) for text in texts]
     except ValueError as error:
         raise ValueError(f'{error}; write addresses or networks, such as "10.1.0.0/16"') from None
 
 
-def sip_uri(text: str, example: str) -> Uri:
+def account_id(aor: T) -> str | T:
+    """The id of the account that is written so. What is no account's address comes back as it is."""
     try:
-        uri = Uri.parse(text.strip())
-    except ParseError as error:
-        raise ValueError(f"{error}; write it like {example}") from None
-    if not uri.is_sip:
-        raise ValueError(f"{excerpt(text)} must start with sip: or sips:, like {example}")
-    if uri.transport not in (None, *TRANSPORTS):
-        raise ValueError("the transport must be udp, tcp or tls")
-    return uri
+        return account_uri(aor).text if isinstance(aor, str) else aor
+    except ValueError:
+        return aor
 
 
 def checked(kind: type[S], values: S | dict[str, Any] | None) -> S:
@@ -191,6 +210,6 @@ def checked(kind: type[S], values: S | dict[str, Any] | None) -> S:
         values = msgspec.structs.asdict(values)
     given = {key: os.fspath(v) if isinstance(v, os.PathLike) else v for key, v in (values or {}).items()}
     try:
-        return msgspec.convert(given, kind)
+        return msgspec.convert(as_meant(kind, given), kind)
     except msgspec.ValidationError as error:
         raise PhoneError("bad_setting", ": ".join(filter(None, explain(error, kind)))) from None

@@ -1,22 +1,19 @@
 """Checks what a user puts into a request: its target, its extra headers and the types of values."""
 
 import re
-import string
 from collections.abc import Mapping
-from urllib.parse import quote
 
+from ..media.dtmf import MOST_QUEUED_DIGITS
 from ..sip.hop import TRANSPORTS
+from ..wire.dial_string import DialString, read_dial_string
 from ..wire.grammar import TOKEN, ParseError, excerpt
-from ..wire.headers import Address, header_key
+from ..wire.headers import header_key
 from ..wire.uri import Uri
 from .errors import PhoneError
 
-MAX_TARGET_CHARACTERS = 1024
 MAX_HEADERS = 64
 MAX_HEADER_CHARACTERS = 16384
 
-_SCHEME = re.compile(r"(?i)(sips?|tel|urn):")
-_WRITTEN_NUMBER = re.compile(r"\+?[0-9*#() -]+")
 _NOT_TEXT = re.compile("[\x00-\x08\x0a-\x1f\x7f\x85\u2028\u2029\ud800-\udfff]")
 _OWNED_HEADERS = frozenset(
     "via from to call-id cseq contact route record-route service-route path max-forwards content-type "
@@ -31,40 +28,32 @@ def expect_type(name: str, value: object, *kinds: type) -> None:
         raise PhoneError("invalid_params", f"{name} must be {wanted}, not {type(value).__name__}")
 
 
-def target_uri(text: str, aor: Uri) -> Uri:
-    """A URI, or a user name or number in the domain of `aor`."""
+def dial_string(text: str, aor: Uri) -> DialString:
+    """A URI, or a user name or number in the domain of `aor`, with any keys to press after the answer."""
     expect_type("an address", text, str)
     try:
-        uri = _read_target(text.strip(), aor)
+        uri, keys = read_dial_string(text, aor)
     except ParseError as error:
-        raise PhoneError("bad_uri", f"{error}; write a name, a number or sip:bob@example.net") from None
-    if uri.password is not None:
-        raise PhoneError("bad_uri", "the address must not hold a password")
+        hint = "" if ": " in str(error) else "; write a name, a number or sip:bob@example.net"
+        raise PhoneError("bad_uri", f"{error}{hint}") from None
     if uri.headers:
         raise PhoneError("bad_uri", "the address must not hold ?headers")
     if uri.is_sip and (uri.params.get("transport") or "udp").lower() not in TRANSPORTS:
         raise PhoneError("bad_uri", "the transport must be udp, tcp or tls")
+    if len(keys) > MOST_QUEUED_DIGITS:
+        raise PhoneError("too_many_digits", f"at most {MOST_QUEUED_DIGITS} keys can follow an address")
+    return DialString(uri, keys)
+
+
+def target_uri(text: str, aor: Uri) -> Uri:
+    """For a message, a watch or a transfer, where this phone has no answer to press keys after."""
+    uri, keys = dial_string(text, aor)
+    if keys:
+        raise PhoneError(
+            "bad_uri",
+            "a pause or an extension needs a call of our own to press keys in: give the address alone",
+        )
     return uri
-
-
-def _read_target(text: str, aor: Uri) -> Uri:
-    if not text or len(text) > MAX_TARGET_CHARACTERS or _NOT_TEXT.search(text):
-        raise ParseError(f"{excerpt(text)} is not an address")
-    if text.endswith(">"):
-        text = Address.parse(text).uri.text
-    if _SCHEME.match(text):
-        return Uri.parse(_escaped(text))
-    if "@" in text and ":" not in text.partition("@")[0]:
-        return Uri.parse(_escaped(f"{aor.scheme}:{text}"))
-    if _WRITTEN_NUMBER.fullmatch(text):
-        text = re.sub(r"[() -]", "", text)
-    if not text or re.search(r'[\s:<>"]', text):
-        raise ParseError(f"{excerpt(text)} is not an address")
-    return Uri.build(text, aor.host, aor.port, scheme=aor.scheme)
-
-
-def _escaped(text: str) -> str:
-    return quote(text, safe=string.punctuation.replace("#", "") + " ")
 
 
 def extra_headers(headers: Mapping[str, str] | None) -> list[tuple[str, str]]:

@@ -9,7 +9,8 @@ from twisted.internet.defer import Deferred, fail, succeed
 from ...media.dtmf import DIGITS, MOST_QUEUED_DIGITS, PAUSE
 from ...media.plan import StreamPlan
 from ...sip.server_transaction import Incoming
-from ...wire.grammar import excerpt, to_text
+from ...wire.dial_string import read_keys
+from ...wire.grammar import ParseError, to_text
 from ..errors import PhoneError, media_errors
 from ..events import CallDtmf
 from ..waiting import Waiters, sleep
@@ -21,12 +22,17 @@ KEY_SECONDS = 0.16
 PAUSE_SECONDS = 2.0
 # Some phones send each press both ways, the INFO when the key comes up.
 TWIN_SECONDS = 1.0
+_MOST_TYPED = 8 * MOST_QUEUED_DIGITS  # with their separators
 _RELAY, _BARE = "application/dtmf-relay", "application/dtmf"
 _SIGNAL = re.compile(r"(?i)signal[ \t]{0,9}=[ \t]{0,9}([0-9]{1,2}|[*#A-D])")
 
 
 def _carries_keys(plan: StreamPlan) -> bool:
     return plan.dtmf_send is not None and plan.send
+
+
+def _too_many() -> PhoneError:
+    return PhoneError("too_many_digits", f"at most {MOST_QUEUED_DIGITS} keys can wait to be sent")
 
 
 class Keypad:
@@ -38,11 +44,13 @@ class Keypad:
         self._unpaired: deque[tuple[str, bool, float]] = deque(maxlen=16)
 
     def send(self, digits: str) -> None:
-        session, digits = self._session, digits.upper()
-        if wrong := next((digit for digit in digits if digit not in DIGITS + PAUSE), None):
-            raise PhoneError(
-                "bad_digit", f"{excerpt(wrong)} is not a key: use 0-9, *, #, A-D, or a comma to pause"
-            )
+        session = self._session
+        if len(digits) > _MOST_TYPED:
+            raise _too_many()
+        try:
+            digits = read_keys(digits)
+        except ParseError as error:
+            raise PhoneError("bad_digit", str(error)) from None
         stream, agreement = session.media.stream, session.media.agreement
         in_rtp = agreement is not None and _carries_keys(agreement.plan)
         if stream is not None and in_rtp and session.line.settings.dtmf == "auto" and not self._unsent:
@@ -51,9 +59,23 @@ class Keypad:
         elif session.state != "active":
             raise session.wrong_state("take keys")
         elif len(self._unsent) + len(digits) > MOST_QUEUED_DIGITS:
-            raise PhoneError("too_many_digits", f"at most {MOST_QUEUED_DIGITS} keys can wait to be sent")
+            raise _too_many()
         else:
             self._queue_as_info(digits)
+
+    def send_after_answer(self, digits: str) -> None:
+        session = self._session
+
+        async def send() -> None:
+            while not session.was_answered:
+                await session.progress.wait()
+            try:
+                self.send(digits)
+            except PhoneError as error:
+                session.report(error.reason, str(error))
+
+        if session.end is None:
+            session.tasks.start(send())
 
     def plan_changes(self, plan: StreamPlan) -> None:
         """Keys that RTP can no longer carry go as INFO, before any that are pressed later."""

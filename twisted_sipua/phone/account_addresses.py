@@ -1,0 +1,63 @@
+"""An account's address and its servers', as a provider's page gives them. A wrong one raises ValueError."""
+
+import re
+
+from ..sip.hop import TRANSPORTS
+from ..wire.addresses import read_address
+from ..wire.grammar import ParseError
+from ..wire.pasted import plain
+from ..wire.uri import Uri
+
+_ACCOUNT, _SERVER = "sip:alice@example.com", "sip:edge.example.com;transport=tcp"
+# tls://host, tls:host:5061 and "host:5061 (TLS)". In tls:5061 the word is a host's name.
+_TRANSPORT_BESIDE = re.compile(r"(?i)(udp|tcp|tls):(?://)?(?![0-9]+$)(.+)|(.+) \(?(udp|tcp|tls)\)?")
+
+
+def account_uri(text: str) -> Uri:
+    uri = _sip_uri(text, _ACCOUNT)
+    if not uri.user:
+        raise ValueError(f"it needs a user and a domain, as in {_ACCOUNT}")
+    return uri
+
+
+def server_uri(text: str) -> Uri | None:
+    """None for a field that was left blank."""
+    short = plain(text[:300])
+    if not short and not text[300:]:
+        return None
+    if not text[300:] and (found := _TRANSPORT_BESIDE.fullmatch(short)):
+        return _with_transport(_sip_uri(found[2] or found[3], _SERVER), (found[1] or found[4]).lower())
+    return _sip_uri(text, _SERVER)
+
+
+def over_transport(transport: str, server: Uri | None, aor: Uri) -> Uri:
+    """The URI of `server`, or else of the account's domain, that asks for `transport`."""
+    if transport not in TRANSPORTS:
+        raise ValueError("use udp, tcp or tls")
+    if aor.scheme == "sips" and transport != "tls":
+        raise ValueError(f"a sips: account always uses tls, not {transport}")
+    if server is None:
+        kept = {name: aor.params[name] for name in ("transport", "maddr") if name in aor.params}
+        server = Uri.build(None, aor.host, aor.port, kept, aor.scheme)
+    return _with_transport(server, transport)
+
+
+def _with_transport(uri: Uri, transport: str) -> Uri:
+    if uri.transport is None:
+        return Uri.parse(f"{uri.without_headers()};transport={transport}")
+    if uri.transport != transport:
+        raise ValueError(
+            f"it says {transport}, but the address asks for {uri.transport}; keep one of the two"
+        )
+    return uri
+
+
+def _sip_uri(text: str, example: str) -> Uri:
+    try:
+        uri = read_address(text)
+    except ParseError as error:
+        fix = "use the password key" if str(error).endswith("password") else f"write it like {example}"
+        raise ValueError(f"{error}; {fix}") from None
+    if uri.transport not in (None, *TRANSPORTS):
+        raise ValueError("the transport must be udp, tcp or tls")
+    return uri

@@ -1,0 +1,70 @@
+"""Settings as a provider's page gives them: numbers with or without quotes, and words in any case."""
+
+import re
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import msgspec
+from msgspec import inspect
+
+from ..wire.pasted import plain
+
+# Text that is often all digits.
+NUMERIC_TEXT = ("password", "auth_user", "display_name")
+
+_LONGEST = 64
+_TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_OTHER_NAMES = {
+    "rfc2833": "auto",
+    "rfc4733": "auto",
+    "sipinfo": "info",
+    "disabled": "off",
+    "mandatory": "required",
+    "ulaw": "pcmu",
+    "g711u": "pcmu",
+    "alaw": "pcma",
+    "g711a": "pcma",
+}
+
+
+def as_meant(kind: type[msgspec.Struct], values: Mapping[str, Any]) -> dict[str, Any]:
+    """What is in no doubt gets the type that `kind` wants. The rest is left for the conversion to refuse."""
+    types, meant = _types(kind), {}
+    for key, value in values.items():
+        if str(key).lower() == "transport" and "transport" in types and "transport" not in values:
+            key = "transport"
+        if key in NUMERIC_TEXT and type(value) is int and abs(value) < 10**_LONGEST:
+            value = str(value)
+        meant[key] = _as(types[key], value) if key in types else value
+    return meant
+
+
+@cache
+def _types(kind: type[msgspec.Struct]) -> dict[str, inspect.Type]:
+    info = inspect.type_info(kind)
+    assert isinstance(info, inspect.StructType)
+    return {field.name: field.type for field in info.fields}
+
+
+def _as(wanted: inspect.Type, value: Any) -> Any:
+    if isinstance(wanted, inspect.CollectionType) and isinstance(value, list | tuple):
+        return type(value)(_as(wanted.item_type, item) for item in value)
+    if not isinstance(value, str) or len(value) > _LONGEST:
+        return value
+    word = plain(value).lower()
+    if isinstance(wanted, inspect.UnionType):
+        (wanted,) = (each for each in wanted.types if not isinstance(each, inspect.NoneType))
+        if not word and isinstance(wanted, inspect.LiteralType | inspect.IntType):
+            return None
+    if isinstance(wanted, inspect.LiteralType):
+        word = re.sub("[ ._-]", "", word)
+        return word if word in wanted.values else _OTHER_NAMES.get(word, value)
+    if isinstance(wanted, inspect.BoolType):
+        return _TRUTH.get(word, value)
+    if isinstance(wanted, inspect.IntType | inspect.FloatType) and re.fullmatch("-?[0-9]+", word):
+        return int(word)
+    # 3.600 is thousands to some.
+    if isinstance(wanted, inspect.FloatType) and re.fullmatch(r"[0-9]+\.[0-9]{1,2}|0\.[0-9]+", word):
+        return float(word)
+    return value
