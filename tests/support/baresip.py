@@ -6,17 +6,16 @@ with Baresip("alice", tone=440) as alice, Baresip("bob", tone=880, auto_answer=T
     alice.wait_for_tone(880)
 """
 
-import functools
 import itertools
 import json
 import re
 import socket
 import struct
-import subprocess
 import tempfile
 from pathlib import Path
 
 from .inbox import Inbox
+from .loopback import loopback_only
 from .peers import need
 from .processes import DEAD_NAMESERVER, Peer, Process, free_port, tail
 from .tones import tone_seconds, write_tone
@@ -24,14 +23,6 @@ from .tones import tone_seconds, write_tone
 MODULES = Path("/usr/lib/baresip/modules")
 CODECS = {"pcmu": "PCMU/8000/1", "pcma": "PCMA/8000/1", "g722": "G722/16000/1", "opus": "opus/48000/1"}
 TIMEOUT = 15
-
-
-@functools.cache
-def _loopback_library():
-    with tempfile.TemporaryDirectory() as folder:
-        source, library = Path(__file__).with_name("bind_loopback.c"), Path(folder, "library.so")
-        subprocess.run([need("cc"), "-shared", "-fPIC", "-o", library, source], check=True)
-        return library.read_bytes()
 
 
 def _cut_netstring(buffer):
@@ -154,10 +145,8 @@ class Baresip(Peer):
 
     def start(self):
         """Returns once it is ready and, if it registers, registered."""
-        library = self.folder / "bind_loopback.so"
-        library.write_bytes(_loopback_library())
         # Any other host is inside a network namespace.
-        env = {"LD_PRELOAD": str(library)} if self.host.startswith(("127.", "::1")) else {}
+        env = loopback_only(self.folder) if self.host.startswith(("127.", "::1")) else {}
         self._process = Process(self._command, self.folder / "baresip.log", env)
         control = ("127.0.0.1", self._control_port)
         connection = self._process.wait_until(lambda: socket.create_connection(control), "baresip listens")

@@ -48,7 +48,7 @@ class Dialing:
 
     @property
     def ringing(self) -> Dialog | None:
-        return self._forks and self._forks.ringing
+        return self._forks.ringing if self._forks else None
 
     async def _dial(self) -> None:
         key, unanswered = (self._conversation.call_id, self._conversation.tag), self._session.core.unanswered
