@@ -87,7 +87,8 @@ def check_endpoint(text: str) -> None:
             raise ValueError(f"{text[:200]!r} needs a port number first; {_EXAMPLE}")
 
 
-class _Factory(ServerFactory[Protocol]):
+# Not every supported Twisted lets this class take a type argument.
+class _Factory(ServerFactory):  # type: ignore[type-arg]
     noisy = False
 
     def __init__(self, build: Callable[[], Protocol]) -> None:
