@@ -1,17 +1,13 @@
 """`twistd sipua --sandbox`: the daemon's phone in a sandbox domain, with others to call and be called by."""
 
-import shlex
-import socket
-import sys
 from contextlib import suppress
 from typing import Any, NamedTuple
-from urllib.parse import quote
 
 import msgspec
 from twisted.internet.defer import Deferred
 
 from .config import Config
-from .control.access import read_token
+from .control.places import SANDBOX_AOR
 from .identity.caller_id import CallerId
 from .phone.call import Call
 from .phone.errors import PhoneError
@@ -23,9 +19,7 @@ from .service import CannotStart, PhoneService
 from .sip.timers import Reactor
 from .wire.headers import Address
 
-DOMAIN = "sandbox.test"
-USER = "you"
-WEB_PORT = 8088
+USER, DOMAIN = SANDBOX_AOR.removeprefix("sip:").split("@")
 RING_BACK_SECONDS = 1.0
 
 _LOOPBACK = ("udp:127.0.0.1:0", "tcp:127.0.0.1:0")
@@ -48,6 +42,7 @@ _COMMANDS = """Open the web phone, or from another terminal:
 
   sipua events {flags} &
   sipua ctl call.dial to=verified {flags}
+
 """
 
 
@@ -142,26 +137,19 @@ class SandboxService(PhoneService):
             self._playground = Playground(reactor)
         except OSError as error:
             raise CannotStart(f"--sandbox: {error}") from None
-        super().__init__(reactor, _inside(self._playground, config))
+        super().__init__(reactor, _inside(self._playground, config), web=True)
 
     def startService(self) -> None:
         self.bind()
         self._playground.start()
         super().startService()
 
-    def announce(self) -> None:
-        super().announce()
-        endpoints, token_file = self.control.endpoints, self.control.token_file
-        assert token_file is not None
-        page = f"{self.control.page_url}#token={quote(read_token(token_file), safe='')}"
-        aor = self._playground.your_account["aor"]
-        texts = [_WELCOME.format(aor=aor, page=page, endpoints=", ".join(endpoints) or "WebSocket only")]
-        if endpoints:
-            token = [] if endpoints[0].startswith("unix:") else ["--token-file", token_file]
-            texts.append(_COMMANDS.format(flags=shlex.join(["--control", endpoints[0], *token])))
-        # Straight to the terminal: twistd turns sys.stdout into the log, and the token must not go there.
-        with suppress(OSError):
-            print(*texts, sep="\n", file=sys.__stdout__, flush=True)
+    def welcome(self) -> str:
+        endpoints = ", ".join(self.control.endpoints)
+        text = _WELCOME.format(
+            aor=SANDBOX_AOR, page=self.page_with_token(), endpoints=endpoints or "WebSocket only"
+        )
+        return text + "\n" + (_COMMANDS.format(flags=self.control_flags()) if endpoints else "")
 
     def stopService(self) -> Deferred[None]:
         return super().stopService().addCallback(lambda _: Deferred.fromCoroutine(self._playground.stop()))
@@ -173,15 +161,5 @@ def _inside(playground: Playground, config: Config) -> Config:
         config,
         sip=replace(config.sip, listen=config.sip.listen or _LOOPBACK),
         identity=replace(config.identity, **playground.sandbox.identity),
-        control=replace(config.control, http=config.control.http or f"tcp:{_web_port()}:interface=127.0.0.1"),
         accounts=(replace(config.accounts[0], **playground.your_account),),
     )
-
-
-def _web_port() -> int:
-    """The usual one, so that a bookmark keeps working; if that is taken, any."""
-    try:
-        socket.create_server(("127.0.0.1", WEB_PORT)).close()
-    except OSError:
-        return 0
-    return WEB_PORT

@@ -1,6 +1,8 @@
 """The daemon: a phone with its accounts, control channel, log and metrics, as a Twisted service."""
 
+import shlex
 from typing import TYPE_CHECKING, Any
+from urllib.parse import quote
 
 from twisted.application.service import MultiService
 from twisted.internet.defer import Deferred, gatherResults
@@ -8,12 +10,20 @@ from twisted.logger import Logger
 
 from .activity_log import ActivityLog
 from .config import Config
+from .control.access import read_token
 from .control.server import ControlServer
 from .phone.errors import PhoneError
 from .phone.phone import Phone
+from .terminal import Terminal
 
 if TYPE_CHECKING:
     from .metrics import MetricsServer
+
+_WELCOME = """
+Open the web phone:     {page}
+From another terminal:  sipua ctl status {flags}
+
+"""
 
 log = Logger(namespace="sipua")
 
@@ -30,14 +40,18 @@ class CannotStart(SystemExit, Exception):
 
 
 class PhoneService(MultiService):
-    """Child services start before the accounts register, and stop after they have unregistered."""
+    """Child services start before the accounts register, and stop after they have unregistered.
 
-    def __init__(self, reactor: Any, config: Config) -> None:
+    `web` serves the web phone even without `control.http`, and prints its address.
+    """
+
+    def __init__(self, reactor: Any, config: Config, *, web: bool = False) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
         self.reactor = reactor
         self.config = config
         self.phone = Phone(reactor, sip=config.sip, media=config.media, identity=config.identity)
-        self.control = ControlServer(reactor, self.phone, config.control)
+        self.control = ControlServer(reactor, self.phone, config.control, web=web)
+        self._terminal = Terminal() if web else None
         self.metrics: MetricsServer | None = None
         self._activity: ActivityLog | None = None
 
@@ -80,7 +94,25 @@ class PhoneService(MultiService):
                 raise self._give_up(f"{account.aor}: {error}") from None
         self.announce()
 
+    def welcome(self) -> str:
+        """For the terminal alone, since it holds the token."""
+        text = _WELCOME.format(page=self.page_with_token(), flags=self.control_flags())
+        return text if self.control.endpoints else text.partition("From another")[0]
+
+    def page_with_token(self) -> str:
+        assert self.control.token_file is not None
+        return f"{self.control.page_url}#token={quote(read_token(self.control.token_file), safe='')}"
+
+    def control_flags(self) -> str:
+        """With these, `sipua` reaches this phone and no other."""
+        flags = [word for endpoint in self.control.endpoints[:1] for word in ("--control", endpoint)]
+        if flags and not flags[1].startswith("unix:") and self.control.token_file is not None:
+            flags += ["--token-file", self.control.token_file]
+        return shlex.join(flags)
+
     def announce(self) -> None:
+        if self._terminal is not None:
+            self._terminal.say_and_close(self.welcome())
         log.info("SIP on {addresses}", addresses=", ".join(self.phone.listening))
         for endpoint in self.control.endpoints:
             log.info("Control on {endpoint}", endpoint=endpoint)

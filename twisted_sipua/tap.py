@@ -1,19 +1,16 @@
 """`twistd sipua` and `twist sipua`: the flags, and the making of the service."""
 
-import gc
 import os
-import resource
-import signal
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
 from twisted.python import usage
 
 from .config import Config, ConfigError, Tables, check_tables, read_tables, with_absolute_paths
 from .phone.errors import PhoneError
+from .process import claim_pid_file, prepare_process
+from .process import raise_descriptor_limit as raise_descriptor_limit
 from .service import CannotStart, PhoneService
-from .steady_clock import use_steady_clock
 
 PASSWORD_VARIABLE = "SIPUA_PASSWORD"
 
@@ -24,8 +21,11 @@ _KEYS = {
     "control": "control.listen",
     "source": "media.source",
     "proxy": "account.proxy",
+    "auth-user": "account.auth_user",
+    "tls-fingerprint": "account.tls_fingerprint",
     "auto-answer": "account.auto_answer",
 }
+_FOR_ACCOUNTS = ("proxy", "auth-user", "tls-fingerprint", "no-register")
 
 
 class Options(usage.Options):
@@ -38,6 +38,8 @@ class Options(usage.Options):
         ("config", "c", None, "A TOML file of settings."),
         ("account", None, None, "Run this account alone, such as sip:alice@example.com."),
         ("proxy", None, None, "The outbound proxy, such as 'sip:edge.example.com;transport=tcp'."),
+        ("auth-user", None, None, "The login name, if it is not the account's user."),
+        ("tls-fingerprint", None, None, "Accept the TLS certificate with this SHA-256, and no other."),
         ("source", None, None, "What callers hear: silence, tone:440, echo, file:greeting.wav or device."),
     )
     optFlags = (
@@ -45,9 +47,11 @@ class Options(usage.Options):
         ("no-register", None, "Make and take direct calls, with no registrar."),
         ("sandbox", None, "Need no provider: run in an embedded SIP domain, with others to call."),
         ("trace", None, "Log SIP messages, with credentials and keys masked."),
+        ("web", None, "Serve the web phone on this machine, and print its address."),
     )
 
     config: Config
+    pid_file: str | None = None
 
     def __init__(self) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
@@ -77,17 +81,27 @@ class Options(usage.Options):
             raise usage.UsageError("only flags are taken, such as --config FILE or --account URI")
 
     def postOptions(self) -> None:
+        self._take_over_pid_file()
         tables = read_tables(self["config"]) if self["config"] is not None else {}
         flags = {key: f"--{flag}" for flag, key in _KEYS.items() if self[flag]}
         if self["sandbox"]:
-            if self["account"] or self["proxy"] or self["no-register"]:
-                raise ConfigError("--sandbox has its own account: drop --account, --proxy and --no-register")
+            if given := [f"--{flag}" for flag in ("account", *_FOR_ACCOUNTS) if self[flag]]:
+                raise ConfigError(f"--sandbox has its own account: drop {' and '.join(given)}")
             tables["account"] = [{"aor": "sip:you@sandbox.test"}]
         elif self["account"] is not None:
             tables["account"] = [self._account(tables)]
             flags["account.aor"] = "--account"
         self._override(tables)
         self.config = check_tables(tables, self["config"], flags)
+
+    def _take_over_pid_file(self) -> None:
+        """A second phone in the foreground does without a pid file that nobody asked for."""
+        twistd: Any = self.parent
+        if not twistd or not twistd.get("nodaemon") or twistd.get("chroot") is not None:
+            return
+        # By identity, since `--pidfile twistd.pid` is equal to the default and does ask for it.
+        if twistd["pidfile"] is twistd.defaults["pidfile"]:
+            self.pid_file, twistd["pidfile"] = os.path.abspath(twistd["pidfile"]), ""
 
     def _account(self, tables: Tables) -> dict[str, Any]:
         same = (entry for entry in tables.get("account", ()) if entry.get("aor") == self["account"])
@@ -108,7 +122,8 @@ class Options(usage.Options):
             given.setdefault("account", {})["register"] = False
         for_accounts = given.pop("account", {})
         if for_accounts and not tables.get("account"):
-            raise ConfigError("--proxy, --auto-answer and --no-register need an account: add --account URI")
+            flag = next(flag for flag in (*_FOR_ACCOUNTS, "auto-answer") if self[flag])
+            raise ConfigError(f"flags such as --{flag} need an account: add --account URI")
         for account in tables.get("account", ()):
             account.update(for_accounts)
         for name, table in with_absolute_paths(given, os.getcwd()).items():
@@ -119,13 +134,13 @@ def makeService(options: Options) -> PhoneService:
     from twisted.internet import reactor
 
     prepare_process(reactor)
-    kind = PhoneService
-    if options["sandbox"]:
-        from .playground import SandboxService
-
-        kind = SandboxService
     try:
-        service = kind(reactor, options.config)
+        if options["sandbox"]:
+            from .playground import SandboxService
+
+            service: PhoneService = SandboxService(reactor, options.config)
+        else:
+            service = PhoneService(reactor, options.config, web=bool(options["web"]))
     except PhoneError as error:
         raise CannotStart(error) from None
     # Once twistd has daemonised, an error no longer reaches the terminal whole, so the sockets are opened
@@ -133,25 +148,6 @@ def makeService(options: Options) -> PhoneService:
     twistd: dict[str, object] = options.parent or {}
     if all(twistd.get(key) is None for key in ("uid", "gid", "chroot")):
         service.bind()
+    if options.pid_file is not None and claim_pid_file(options.pid_file):
+        twistd["pidfile"] = options.pid_file  # twistd removes it at the end
     return service
-
-
-def prepare_process(reactor: Any) -> None:
-    use_steady_clock(reactor)
-    raise_descriptor_limit()
-    # A full collection that walks every imported module takes longer than a tick of the media clock.
-    gc.freeze()
-    # Closing the terminal should end calls properly too. Under nohup the signal stays ignored.
-    if signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:
-        signal.signal(signal.SIGHUP, lambda *_: signal.raise_signal(signal.SIGTERM))
-
-
-def raise_descriptor_limit() -> None:
-    """A call takes two descriptors, and the usual soft limit is 1024."""
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    # macOS reports no hard limit, and then refuses more than its own.
-    for wanted in (2**20, 2**16, 10240) if hard == resource.RLIM_INFINITY else (hard,):
-        with suppress(ValueError, OSError):
-            if 0 <= soft < wanted:
-                resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
-            return

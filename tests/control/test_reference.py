@@ -76,6 +76,8 @@ def test_the_page_lists_every_method(document):
 def test_the_page_lists_every_event_and_object(document):
     events = {entry["name"]: parameters(entry) for entry in document["x-notifications"]}
     del events["call.audio"]
+    traced = [name for row in docs.table(PAGE, "Tracing") for name in docs.names(f"`{row}`")]
+    assert events.pop("trace.packet") == traced
     assert {
         name: ["seq", "time", *docs.names(row[0])] for name, row in docs.table(PAGE, "Events").items()
     } == events
@@ -97,6 +99,7 @@ def test_the_page_gives_the_error_codes_and_limits():
         limits.MAX_PENDING_REQUESTS,
         limits.MAX_CLIENTS,
         limits.AUDIO_BACKLOG_BYTES,
+        limits.TRACE_BACKLOG_BYTES,
         limits.REQUEST_BACKLOG_BYTES,
         limits.MAX_BACKLOG_BYTES,
         limits.KEPT_EVENTS,

@@ -67,6 +67,8 @@ def parse(words: Sequence[str]) -> Namespace:
         parser.error(f"{rest[0].partition('=')[0]!r} is not an argument of {options.command or 'sipua'}")
     if options.command is None:
         parser.exit(Exit.USAGE, parser.format_help())
+    if getattr(options, "rtp", False) and options.pcap is None:
+        parser.error("--rtp adds to a capture: give --pcap FILE too")
     return options
 
 
@@ -122,6 +124,7 @@ def build_parser() -> ArgumentParser:
     check.add_argument("aor", metavar="URI", nargs="?", help="the same as --account")
     _timeout(check, "how long it may take (default: 20)", 20)
     _own_phone(check)
+    _capture(check, has_calls=False)
     _verify(
         command(
             "verify",
@@ -154,6 +157,17 @@ def build_parser() -> ArgumentParser:
             usage="[NAME ...]",
         )
     )
+    trace = command(
+        "trace",
+        "watch the running phone's SIP messages, and place no call",
+        "\n\nWithout --ladder or --pcap, each message is printed as it passes.",
+        "",
+        "--ladder --duration 60",
+        "--pcap calls.pcap --rtp",
+    )
+    trace.add_argument("--duration", metavar="SECONDS", type=values.seconds, help="stop after this long")
+    _capture(trace, has_calls=True)
+    _running_phone_or_its_config(trace)
     command("demo", "show each kind of caller ID, between two domains on this machine", "", "")
     return parser
 
@@ -187,6 +201,7 @@ def _conversation(parser: ArgumentParser, timeout_help: str) -> Any:
     _expect_trust(expect, "verified, asserted or suspect; or several, with commas")
     score = values.number(1, 5, "a score from 1 to 5")
     expect("--min-mos", metavar="SCORE", type=score, help="the estimated MOS is at least this")
+    _capture(parser, has_calls=True)
     own = _own_phone(parser)
     own("--no-register", action="store_true", help="use the account without registering")
     own("--codec", action="append", choices=("opus", "g722", "pcmu", "pcma"), help="can be repeated")
@@ -209,9 +224,20 @@ def _own_phone(parser: ArgumentParser) -> Any:
     add("--auth-user", metavar="NAME", help="the login name, if it is not the account's user")
     add("--listen", metavar="ADDRESS", action="append", help="as in udp:0.0.0.0:5070; can be repeated")
     add("--ca-file", metavar="FILE", help="roots for TLS and domain signatures (default: the system's)")
+    add(
+        "--tls-fingerprint",
+        metavar="SHA256",
+        help="accept this TLS certificate from the server, and no other",
+    )
+    return add
+
+
+def _capture(parser: ArgumentParser, *, has_calls: bool) -> None:
+    add = parser.add_argument_group("what goes over the wire").add_argument
     add("--ladder", action="store_true", help="print the SIP flow as a diagram")
     add("--pcap", metavar="FILE", help="write the SIP messages to a new capture file, TLS in the clear")
-    return add
+    if has_calls:
+        add("--rtp", action="store_true", help="put RTP and RTCP in the capture too")
 
 
 def _running_phone(parser: ArgumentParser) -> Any:

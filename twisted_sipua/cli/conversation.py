@@ -9,13 +9,13 @@ from ..diagnostics.hearing import RATE
 from ..phone.errors import PhoneError
 from ..sip.timers import within
 from . import wording
+from .capture import unwritable
 from .context import Context
 from .control_config import take_control_from_config
 from .exits import Exit, Failed, usage_error
 from .expectations import judge, nothing_more_to_hear
 from .handsets import BUSY_HERE, Handset, names_the_running_phone, pick_up
 from .observed import ObservedCall
-from .own_phone import unwritable
 from .playable import check_spelling
 from .remote import ANSWER_SECONDS, failure_of
 from .settings import source_of

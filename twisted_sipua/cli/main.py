@@ -1,18 +1,18 @@
 """Where `sipua` starts. Twisted is imported only once the command line is known to be good."""
 
+import os
 import signal
 import sys
 from typing import NoReturn
 
-from .arguments import parse
-from .exits import BY_SIGNAL
-
 
 def main() -> NoReturn:
-    try:
-        options = parse(sys.argv[1:])
-        from .runner import run
+    # Before the other imports. A KeyboardInterrupt could land in a library or a callback that prints it.
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, lambda number, _: os._exit(128 + number))
+    from .arguments import parse
 
-        run(options)
-    except KeyboardInterrupt:
-        sys.exit(BY_SIGNAL + signal.SIGINT)
+    options = parse(sys.argv[1:])
+    from .runner import run
+
+    run(options)

@@ -8,7 +8,9 @@ from twisted.internet.defer import CancelledError, Deferred, TimeoutError
 
 from ..control.access import read_token
 from ..control.client import ControlClient, OnNotification, connect
+from ..control.places import SANDBOX_AOR, live_default_sockets
 from ..phone.errors import PhoneError
+from ..sip.timers import within
 from .context import Context
 from .exits import Exit, Failed, usage_error
 
@@ -16,7 +18,7 @@ if TYPE_CHECKING:
     from ..config import Config
 
 ANSWER_SECONDS = 10.0
-_REFRESH_SECONDS = 2.0
+_REFRESH_SECONDS = _GLANCE_SECONDS = 2.0
 _TOKEN_HINT = "give the phone's control.token_file as --token-file"
 _UNREACHED = ("cannot_connect", "bad_answer", "unauthorized")
 _MISTYPED = ("no_such_method", "invalid_params", "bad_uri", "bad_header", "bad_source", "account_needed")
@@ -42,9 +44,10 @@ async def reach(context: Context, on_notification: OnNotification | None = None)
         token = None if options.token_file is None else read_token(options.token_file)
     except ValueError as error:
         raise Failed(Exit.LOCAL, "bad_token_file", f"the token file: {error}") from None
+    endpoint = options.control or await context.wait(_default_phone(context))
     try:
         return await context.wait(
-            connect(context.reactor, options.control, token=token, on_notification=on_notification)
+            connect(context.reactor, endpoint, token=token, on_notification=on_notification)
         )
     except PhoneError as error:
         if error.reason == "unauthorized" and token is not None:
@@ -55,6 +58,32 @@ async def reach(context: Context, on_notification: OnNotification | None = None)
             hint = "start one with 'twistd -n sipua', or give its --control or --config"
             raise Failed(failure.code, failure.reason, f"{failure}; {hint}") from None
         raise failure from None
+
+
+async def _default_phone(context: Context) -> str | None:
+    """The first of this user's phones, and a real one before a sandbox."""
+    sockets = live_default_sockets()
+    if len(sockets) < 2:
+        return sockets[0] if sockets else None
+    chosen = sockets[0]
+    for socket in sockets:
+        if not await _is_sandbox(context, socket):
+            chosen = socket
+            break
+    other = next(socket for socket in sockets if socket != chosen)
+    context.warn(f"{len(sockets)} phones are running. Using {chosen}; name another as in --control {other}")
+    return chosen
+
+
+async def _is_sandbox(context: Context, socket: str) -> bool:
+    with suppress(PhoneError):
+        client = await connect(context.reactor, socket)
+        try:
+            status = await within(context.reactor, _GLANCE_SECONDS, client.request("status"), None)
+        finally:
+            client.close()
+        return status is not None and any(account["aor"] == SANDBOX_AOR for account in status["accounts"])
+    return False
 
 
 async def ask(
@@ -74,7 +103,7 @@ async def ask(
 async def refresh_registration(context: Context, config: "Config", aor: str) -> None:
     """A registrar that keeps one contact for each account has dropped the running phone's for ours."""
 
-    async def refresh(endpoint: str | None) -> None:
+    async def refresh(endpoint: str) -> None:
         client = await connect(context.reactor, endpoint)
         try:
             accounts = (await client.request("status"))["accounts"]
@@ -84,6 +113,6 @@ async def refresh_registration(context: Context, config: "Config", aor: str) -> 
             client.close()
 
     sockets = [text for text in config.control.listen or () if text.strip().lower().startswith("unix:")]
-    for endpoint in [None, *sockets[:1]]:
+    for endpoint in [*live_default_sockets(), *sockets[:1]]:
         with suppress(PhoneError, TimeoutError, CancelledError):
             await Deferred.fromCoroutine(refresh(endpoint)).addTimeout(_REFRESH_SECONDS, context.reactor)

@@ -46,7 +46,7 @@ async def _outcome(context: Context) -> int:
             from .demo import run_demo
 
             context.has_cleanup = True
-            return await run_demo(context.reactor, as_json=options.json)
+            return await context.wait(run_demo(context.reactor, as_json=options.json))
         await import_module(f".{_MODULES.get(options.command, options.command)}", __package__).run(context)
     except Failed as error:
         failure = error

@@ -15,6 +15,7 @@ STRANGER_BACKLOG_BYTES = 2**16
 
 # The backlog is what waits beyond the socket's own buffers.
 AUDIO_BACKLOG_BYTES = 2**18
+TRACE_BACKLOG_BYTES = 2**20
 REQUEST_BACKLOG_BYTES = 2**21
 MAX_BACKLOG_BYTES = 2**23
 

@@ -19,6 +19,7 @@ from .access import Files
 from .feed import Feed
 from .openrpc import describe
 from .streams import Streams
+from .tracing import StartTrace, Trace, TraceEnded
 
 F = TypeVar("F", bound=Callable[..., Any])
 DONE = p.Empty()
@@ -32,6 +33,7 @@ class Client:
     feed: Feed
     files: Files
     streams: Streams
+    trace: Trace
     is_local: bool
     notify: Callable[[bytes], None]
     authenticate: Callable[[str], None]
@@ -277,6 +279,19 @@ def remove_watch(client: Client, params: p.Watch) -> p.Empty:
     """Stop following."""
     client.phone.account(params.account).unwatch(params.uri, params.kind)
     return DONE
+
+
+@_method("trace.start")
+def start_trace(client: Client, params: StartTrace) -> p.Empty:
+    """Send this client each SIP message, masked, as `trace.packet`; with `rtp`, RTP and RTCP too."""
+    client.trace.start(rtp=params.rtp)
+    return DONE
+
+
+@_method("trace.stop")
+def stop_trace(client: Client, params: p.Params) -> TraceEnded:
+    """End this client's trace."""
+    return client.trace.stop()
 
 
 @_method("device.list")

@@ -8,6 +8,7 @@ import msgspec
 
 from ..phone import events
 from .params import AudioFrame
+from .tracing import TracedPacket
 
 # A method's name, parameters, result and summary.
 Signature = tuple[str, type[msgspec.Struct], Any, str]
@@ -19,6 +20,7 @@ def describe(methods: tuple[Signature, ...]) -> dict[str, Any]:
         kind.name: kind for kind in events.Event.__subclasses__() if kind.__module__ == events.__name__
     }
     notifications["call.audio"] = AudioFrame
+    notifications["trace.packet"] = TracedPacket
     inlined = {*notifications.values(), *(params for _, params, _, _ in methods)}
     types = list(
         dict.fromkeys([*(kind for method in methods for kind in method[1:3]), *notifications.values()])

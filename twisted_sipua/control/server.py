@@ -1,7 +1,7 @@
 """The control channel of one phone: its listeners and its clients."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -14,20 +14,26 @@ from .connection import Connection, Connections
 from .endpoints import Endpoint, Listener
 from .feed import Feed
 from .lines import LineConnection
-from .places import SOCKET_NAME, TOKEN_NAME, private_folder
+from .places import TOKEN_NAME, default_socket, private_folder
 from .session import Shared
 from .settings import ControlSettings
 
 MAX_DEFAULT_SOCKETS = 1000
+WEB_PORT = 8088
 
 log = Logger()
 
 
 class ControlServer:
-    def __init__(self, reactor: Any, phone: Phone, settings: ControlSettings | None = None) -> None:
+    """`web` serves HTTP on loopback where the settings name no endpoint for it."""
+
+    def __init__(
+        self, reactor: Any, phone: Phone, settings: ControlSettings | None = None, *, web: bool = False
+    ) -> None:
         self._reactor = reactor
         self._phone = phone
         self._settings = settings or ControlSettings()
+        self._serves_http = web or self._settings.http is not None
         self._connections = Connections(reactor)
         self._lines: list[Listener] = []
         self._http: Listener | None = None
@@ -66,14 +72,14 @@ class ControlServer:
                 trust_unix = Endpoint.parse(text).kind in ("unix", "systemd")
                 build = partial(LineConnection, self._connections, shared, trust_unix=trust_unix)
                 self._lines.append(Listener(self._reactor, text, build))
-        if settings.http is not None:
+        if self._serves_http:
             # Only a phone that serves HTTP pays for importing its parsers.
             from .site import Site
             from .websocket import WebConnection
 
             with _key("http"):
                 build_web = partial(WebConnection, self._connections, shared, Site(settings.origins))
-                self._http = Listener(self._reactor, settings.http, build_web)
+                self._http = self._listen_for_http(build_web)
         for listener in self._listeners():
             if listener.is_exposed:
                 log.warn(
@@ -85,15 +91,23 @@ class ControlServer:
     def _token(self) -> Token | None:
         settings = self._settings
         kinds = {Endpoint.parse(text).kind for text in settings.listen or ()}
-        if settings.token_file is None and settings.http is None and kinds <= {"unix"}:
+        if settings.token_file is None and not self._serves_http and kinds <= {"unix"}:
             return None
         self.token_file = settings.token_file or str(private_folder(create=True) / TOKEN_NAME)
         return Token(self.token_file)
 
+    def _listen_for_http(self, build: Callable[[], Connection]) -> Listener:
+        if self._settings.http is not None:
+            return Listener(self._reactor, self._settings.http, build)
+        # The usual port, so that a bookmark keeps working; if that is taken, any.
+        with suppress(PhoneError):
+            return Listener(self._reactor, f"tcp:{WEB_PORT}:interface=127.0.0.1", build)
+        return Listener(self._reactor, "tcp:0:interface=127.0.0.1", build)
+
     def _listen_by_default(self, build: Callable[[], Connection]) -> None:
-        first = private_folder(create=True) / SOCKET_NAME
+        folder = private_folder(create=True)
         for number in range(1, MAX_DEFAULT_SOCKETS + 1):
-            path = first if number == 1 else first.with_stem(f"{first.stem}-{number}")
+            path = default_socket(folder, number)
             try:
                 self._lines.append(Listener(self._reactor, str(Endpoint("unix", [str(path)], {})), build))
             except PhoneError as error:
@@ -101,8 +115,10 @@ class ControlServer:
                     raise
             else:
                 break
-        if path != first:
-            log.warn("Another phone has the default control socket; clients of this one must name its socket")
+        if number > 1:
+            log.warn(
+                "Another phone has the default control socket; this one is at --control {path}", path=path
+            )
 
     def _listeners(self) -> list[Listener]:
         return [*self._lines, self._http] if self._http else list(self._lines)

@@ -15,6 +15,7 @@ from .access import Files, Token
 from .feed import Feed
 from .methods import METHODS, Client
 from .streams import Streams
+from .tracing import Trace
 
 log = Logger()
 
@@ -50,8 +51,16 @@ class Session:
         self._is_finishing = False
         self._held: list[bytes] | None = None
         streams = Streams(shared.phone, self._notify, lambda: carrier.backlog > limits.AUDIO_BACKLOG_BYTES)
+        trace = Trace(shared.phone, self._notify, lambda: carrier.backlog)
         self._client = Client(
-            shared.phone, shared.feed, shared.files, streams, is_local, self._notify, self._authenticate
+            shared.phone,
+            shared.feed,
+            shared.files,
+            streams,
+            trace,
+            is_local,
+            self._notify,
+            self._authenticate,
         )
 
     @property
@@ -91,6 +100,7 @@ class Session:
         """Calls, recordings and queued audio belong to the phone, and go on."""
         self._client.feed.unsubscribe(self._notify)
         self._client.streams.close()
+        self._client.trace.stop()
 
     def _notify(self, data: bytes) -> None:
         if self._held is None:

@@ -11,6 +11,7 @@ from twisted_sipua.media.conference import Conference
 from twisted_sipua.media.ports import PortPair, PortPool
 from twisted_sipua.media.sockets import OpenSocket, clock_skew, open_udp_socket
 from twisted_sipua.media.stream import MediaStream, StreamListener
+from twisted_sipua.media.tracing import MediaPacket, Tracers
 
 log = Logger()
 
@@ -36,6 +37,7 @@ class MediaEngine:
         self.next_tick = 0.0
         self._reactor = reactor
         self._pool = PortPool(ports, open_socket)
+        self._tracers = Tracers(wall_clock)
         self._streams: set[MediaStream] = set()
         # Ordered, so that each stream keeps its place in the tick and its packets leave evenly.
         self._ticking: dict[MediaStream, None] = {}
@@ -49,7 +51,9 @@ class MediaEngine:
         """Bind an even port for RTP, and the next for RTCP, on the local address `host`."""
         if self._closed:
             raise MediaError("no_media_ports", "The media engine has been closed.")
-        stream = MediaStream(self, self._pool.take(host), listener)
+        ports = self._pool.take(host)
+        self._tracers.opened(host, ports)
+        stream = MediaStream(self, ports, listener)
         self._streams.add(stream)
         return stream
 
@@ -63,6 +67,10 @@ class MediaEngine:
             for party in parties:
                 self._conferences[party] = conference
                 party.set_in_conference(True)
+
+    def trace(self, observer: Callable[[MediaPacket], object]) -> Callable[[], None]:
+        """See the packets of every stream, present and future. Call the result to stop."""
+        return self._tracers.add(observer)
 
     def close(self) -> None:
         self._closed = True
@@ -90,6 +98,7 @@ class MediaEngine:
         self._streams.discard(stream)
         self._failed.discard(stream)
         self.stop_ticking(stream)
+        self._tracers.closed(ports)
         self._pool.give_back(ports)
         if stream in self._conferences:
             self._leave_conference(stream)

@@ -7,6 +7,7 @@ from typing import Any, Self
 from twisted.internet.defer import Deferred, fail, succeed
 from twisted.logger import Logger
 
+from ..media.tracing import MediaPacket
 from ..sip.timers import Reactor, spawn
 from ..sip.trace import Packet
 from ..wire.grammar import excerpt
@@ -182,6 +183,10 @@ class Phone:
         tracers = self._core.stack.tracers
         tracers.append(observer)
         return lambda: tracers.remove(observer) if observer in tracers else None
+
+    def trace_media(self, observer: Callable[[MediaPacket], object]) -> Callable[[], None]:
+        """See every RTP and RTCP packet as it is on the wire. Call the result to stop."""
+        return self._core.engine.trace(observer)
 
     def merge(self, calls: Iterable[Call]) -> None:
         """Join calls in a conference, and take them off hold. It lasts while two of them do."""

@@ -4,6 +4,7 @@ import re
 from typing import NamedTuple
 
 from ..wire.grammar import printable, to_text
+from ..wire.uri import format_host_port
 from .flow import HostPort
 
 # Masks keep the length, so that Content-Length stays true.
@@ -28,6 +29,11 @@ class Packet(NamedTuple):
     local: HostPort
     remote: HostPort
     data: bytes  # with credentials and keys masked
+
+    @property
+    def heading(self) -> str:
+        way = "Sent to" if self.outgoing else "Received from"
+        return f"{way} {self.transport}:{format_host_port(*self.remote)}"
 
     @property
     def text(self) -> str:

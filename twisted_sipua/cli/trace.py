@@ -1,0 +1,33 @@
+"""`sipua trace`: the running phone's SIP messages, as text, a ladder or a capture."""
+
+import time
+
+from ..sip.timers import within
+from ..sip.trace import Packet
+from .capture import capturing_through
+from .context import Context
+from .control_config import take_control_from_config
+from .remote import phone_gone, reach
+
+
+async def run(context: Context) -> None:
+    options = context.options
+    context.report = {"messages": 0, "ladder": None}
+
+    def show(packet: Packet, at: float) -> None:
+        context.report["messages"] += 1
+        if not options.ladder and options.pcap is None:
+            context.say(f"{time.strftime('%H:%M:%S', time.localtime(at))} {packet.heading}")
+            for line in [*packet.text.split("\n"), ""]:
+                context.say(line)
+
+    take_control_from_config(options)
+    client = await reach(context)
+    context.has_cleanup = True
+    async with capturing_through(context, client, show):
+        context.say("Tracing the running phone" + ("" if options.duration else "; Ctrl-C ends it"))
+        gone = client.closed().addCallback(lambda _: True)
+        if await context.wait(
+            gone if options.duration is None else within(context.reactor, options.duration, gone, False)
+        ):
+            raise phone_gone()

@@ -1,0 +1,88 @@
+"""What the daemon changes in its process: signals, limits, the pid file and Twisted's own log lines."""
+
+import gc
+import os
+import re
+import resource
+import signal
+from contextlib import suppress
+from typing import Any
+
+from twisted.logger import Logger
+from twisted.python import log as legacy_log
+
+from .steady_clock import use_steady_clock
+
+_PORT_NOISE = re.compile(r".* starting on \S.*|\(\w+ Port .* Closed\)")
+
+log = Logger(namespace="sipua")
+
+
+def prepare_process(reactor: Any) -> None:
+    use_steady_clock(reactor)
+    raise_descriptor_limit()
+    # A full collection that walks every imported module takes longer than a tick of the media clock.
+    gc.freeze()
+    _stop_on_signals(reactor)
+    _drop_port_noise()
+
+
+def raise_descriptor_limit() -> None:
+    """A call takes two descriptors, and the usual soft limit is 1024."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    # macOS reports no hard limit, and then refuses more than its own.
+    for wanted in (2**20, 2**16, 10240) if hard == resource.RLIM_INFINITY else (hard,):
+        with suppress(ValueError, OSError):
+            if 0 <= soft < wanted:
+                resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+            return
+
+
+def _stop_on_signals(reactor: Any) -> None:
+    """Twisted's handlers come only once the reactor runs, and answer a second signal with a traceback."""
+    received = 0
+
+    def stop(number: int) -> None:
+        nonlocal received
+        received += 1
+        if received == 1:
+            # They note the signal, for the exit status.
+            reactor.sigInt(number) if number == signal.SIGINT else reactor.sigTerm(signal.SIGTERM)
+        elif received == 2:
+            log.info("Still ending calls and unregistering, which takes 5 s at most")
+
+    def handle(number: int, _: object) -> None:
+        reactor.callFromThread(stop, number)
+
+    # Closing the terminal should end calls properly too. Under nohup that signal stays ignored.
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler):
+            signal.signal(number, handle)
+    # The reactor takes this one for itself as it starts.
+    reactor.callWhenRunning(signal.signal, signal.SIGTERM, handle)
+
+
+def _drop_port_noise() -> None:
+    """Twisted logs each port that opens or closes, with no switch for it and no name to filter by."""
+    write: Any = legacy_log.msg
+
+    def msg(*message: object, **keys: object) -> None:
+        if keys or len(message) != 1 or not _PORT_NOISE.fullmatch(str(message[0])):
+            write(*message, **keys)
+
+    legacy_log.msg = msg
+
+
+def claim_pid_file(path: str) -> bool:
+    """False if a running process has the file, or it cannot be written."""
+    with suppress(OSError, ValueError, OverflowError), open(path) as file:
+        try:
+            os.kill(int(file.read()), 0)
+        except ProcessLookupError:
+            os.unlink(path)
+    try:
+        with open(path, "x") as file:
+            file.write(str(os.getpid()))
+    except OSError:
+        return False
+    return True
