@@ -8,6 +8,7 @@ from twisted.python import usage
 
 from .config import Config, ConfigError, Tables, check_tables, read_tables, with_absolute_paths
 from .phone.errors import PhoneError
+from .phone.settings import account_id
 from .process import claim_pid_file, prepare_process
 from .process import raise_descriptor_limit as raise_descriptor_limit
 from .service import CannotStart, PhoneService
@@ -21,11 +22,12 @@ _KEYS = {
     "control": "control.listen",
     "source": "media.source",
     "proxy": "account.proxy",
+    "transport": "account.transport",
     "auth-user": "account.auth_user",
     "tls-fingerprint": "account.tls_fingerprint",
     "auto-answer": "account.auto_answer",
 }
-_FOR_ACCOUNTS = ("proxy", "auth-user", "tls-fingerprint", "no-register")
+_FOR_ACCOUNTS = ("proxy", "transport", "auth-user", "tls-fingerprint", "no-register")
 
 
 class Options(usage.Options):
@@ -38,6 +40,7 @@ class Options(usage.Options):
         ("config", "c", None, "A TOML file of settings."),
         ("account", None, None, "Run this account alone, such as sip:alice@example.com."),
         ("proxy", None, None, "The outbound proxy, such as 'sip:edge.example.com;transport=tcp'."),
+        ("transport", None, None, "udp, tcp or tls, to the proxy or else the registrar."),
         ("auth-user", None, None, "The login name, if it is not the account's user."),
         ("tls-fingerprint", None, None, "Accept the TLS certificate with this SHA-256, and no other."),
         ("source", None, None, "What callers hear: silence, tone:440, echo, file:greeting.wav or device."),
@@ -104,7 +107,8 @@ class Options(usage.Options):
             self.pid_file, twistd["pidfile"] = os.path.abspath(twistd["pidfile"]), ""
 
     def _account(self, tables: Tables) -> dict[str, Any]:
-        same = (entry for entry in tables.get("account", ()) if entry.get("aor") == self["account"])
+        aor = account_id(self["account"])
+        same = (entry for entry in tables.get("account", ()) if account_id(entry.get("aor")) == aor)
         account = next(same, {"aor": self["account"]})
         if os.environ.get(PASSWORD_VARIABLE):
             account.pop("password", None)

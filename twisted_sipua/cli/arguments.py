@@ -190,7 +190,7 @@ def _conversation(parser: ArgumentParser, timeout_help: str) -> Any:
     add = parser.add_argument
     _timeout(parser, timeout_help)
     add("--duration", metavar="SECONDS", type=values.seconds, help="hang up this long after the answer")
-    add("--play", metavar="SOURCE", help="send a WAV file, tone:440, echo, silence or device")
+    add("--play", metavar="SOURCE", help="send an audio file, tone:440, echo, silence or device")
     add("--record", metavar="FILE", help="record the far end to a new WAV file")
     add("--dtmf", metavar="KEYS", type=values.keys_and_pauses, help="press keys; a comma waits 2 s")
     expect = parser.add_argument_group("expectations, which set the exit code").add_argument
@@ -204,8 +204,19 @@ def _conversation(parser: ArgumentParser, timeout_help: str) -> Any:
     _capture(parser, has_calls=True)
     own = _own_phone(parser)
     own("--no-register", action="store_true", help="use the account without registering")
-    own("--codec", action="append", choices=("opus", "g722", "pcmu", "pcma"), help="can be repeated")
-    own("--srtp", choices=("off", "optional", "required"), help="encrypt the audio (default: off)")
+    own(
+        "--codec",
+        type=str.lower,
+        action="append",
+        choices=("opus", "g722", "pcmu", "pcma"),
+        help="can be repeated",
+    )
+    own(
+        "--srtp",
+        type=str.lower,
+        choices=("off", "optional", "required"),
+        help="encrypt the audio (default: off)",
+    )
     _running_phone(parser)(
         "--daemon", action="store_true", help="use the one in --config, or at the default socket"
     )
@@ -221,6 +232,7 @@ def _own_phone(parser: ArgumentParser) -> Any:
     add("--account", metavar="URI", help=f"as in sip:alice@example.com; ${PASSWORD_VARIABLE} is its password")
     add("--config", "-c", metavar="FILE", help="take the account and settings from this TOML file")
     add("--proxy", metavar="URI", help="the outbound proxy, as in 'sip:edge.example.com;transport=tls'")
+    add("--transport", metavar="NAME", help="udp, tcp or tls, to the proxy or else the registrar")
     add("--auth-user", metavar="NAME", help="the login name, if it is not the account's user")
     add("--listen", metavar="ADDRESS", action="append", help="as in udp:0.0.0.0:5070; can be repeated")
     add("--ca-file", metavar="FILE", help="roots for TLS and domain signatures (default: the system's)")

@@ -14,7 +14,7 @@ from .context import Context
 from .control_config import take_control_from_config
 from .exits import Exit, Failed, usage_error
 from .expectations import judge, nothing_more_to_hear
-from .handsets import BUSY_HERE, Handset, names_the_running_phone, pick_up
+from .handsets import BUSY_HERE, Handset, keys_after_answer, names_the_running_phone, pick_up
 from .observed import ObservedCall
 from .playable import check_spelling
 from .remote import ANSWER_SECONDS, failure_of
@@ -137,12 +137,13 @@ class _Conversation:
             if seen.ended_at is None:
                 context.progress(f"Pressing {len(options.dtmf.replace(',', ''))} keys")  # they may be a PIN
                 await self._do("call.dtmf", digits=options.dtmf)
-            typing = sum(PAUSE_SECONDS if key == "," else KEY_SECONDS for key in options.dtmf)
+        if keys := keys_after_answer(options) + (options.dtmf or ""):
+            typing = sum(PAUSE_SECONDS if key == "," else KEY_SECONDS for key in keys)
             busy_for = max(busy_for, SETTLE_SECONDS + typing)
         plays_a_file = (options.play or "").lower().startswith("file:")
         if options.duration is not None:
             await seen.pause(left_of(options.duration))
-        elif busy_for or plays_a_file or judge(options, seen):
+        elif options.dtmf or options.min_mos or plays_a_file or judge(options, seen):
             await seen.until(lambda: seen.has_played or not plays_a_file, None)
             await seen.pause(left_of(busy_for))
             await seen.until(lambda: nothing_more_to_hear(options, seen), self._patience)

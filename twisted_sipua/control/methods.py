@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import msgspec
+import numpy as np
 from twisted.internet.defer import Deferred
 from twisted.python.failure import Failure
 
@@ -234,8 +235,11 @@ def audio(client: Client, params: p.Audio) -> p.Empty:
     rate = params.rate or client.streams.rate(call.id)
     if rate is None and params.pcm:
         raise PhoneError("invalid_params", "rate: give it, or set it with call.stream first")
+    if params.format == "float32" and len(params.pcm) % 4:
+        raise PhoneError("bad_audio", f"{len(params.pcm)} bytes are not a whole number of 32-bit floats")
     if params.pcm or params.flush:
-        call.send_audio(params.pcm, rate=rate or 8000, flush=params.flush)
+        pcm = np.frombuffer(params.pcm, "<f4") if params.format == "float32" else params.pcm
+        call.send_audio(pcm, rate=rate or 8000, flush=params.flush)
     return DONE
 
 

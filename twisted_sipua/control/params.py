@@ -68,9 +68,10 @@ class Stream(OnCall, frozen=True):
 
 
 class Audio(OnCall, frozen=True):
-    pcm: Annotated[bytes, Meta(description="16-bit little-endian mono samples.")] = b""
+    pcm: Annotated[bytes, Meta(description="Little-endian mono samples.")] = b""
     flush: bool = False
     rate: Annotated[int, Meta(ge=MIN_RATE, le=MAX_RATE)] | None = None
+    format: Annotated[Literal["int16", "float32"], Meta(description="Floats are from -1 to 1.")] = "int16"
 
 
 class Transfer(OnCall, frozen=True):

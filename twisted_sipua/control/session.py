@@ -9,7 +9,9 @@ from twisted.logger import Logger
 
 from ..phone.errors import PhoneError
 from ..phone.explain import explain, shown, suggestion
+from ..phone.loose_values import as_meant
 from ..phone.phone import Phone
+from ..phone.settings import Settings
 from . import jsonrpc, limits
 from .access import Files, Token
 from .feed import Feed
@@ -167,8 +169,11 @@ class Session:
             raise PhoneError("no_such_method", f"there is no method {shown(request.method)}; {fix}")
         if isinstance(request.params, list):
             raise PhoneError("invalid_params", "parameters go by name: send an object")
+        given = (
+            as_meant(method.params, request.params) if issubclass(method.params, Settings) else request.params
+        )
         try:
-            params = msgspec.convert(request.params, method.params)
+            params = msgspec.convert(given, method.params)
         except msgspec.ValidationError as error:
             raise PhoneError(
                 "invalid_params", ": ".join(filter(None, explain(error, method.params)))

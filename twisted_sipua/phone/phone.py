@@ -20,7 +20,7 @@ from .core import Core
 from .errors import PhoneError, media_errors
 from .events import Event
 from .line import Line
-from .settings import AccountSettings, IdentitySettings, MediaSettings, SipSettings, checked
+from .settings import AccountSettings, IdentitySettings, MediaSettings, SipSettings, account_id, checked
 from .shutdown import shut_down
 from .snapshots import Devices
 from .waiting import Waiters, unheeded
@@ -154,6 +154,8 @@ class Phone:
             return next(iter(self._accounts.values()))
         if aor is None and self._accounts:
             raise PhoneError("account_needed", f"there are {len(self._accounts)} accounts: name one")
+        if aor is not None and aor not in self._accounts:
+            aor = account_id(aor)
         if aor is None or aor not in self._accounts:
             raise PhoneError("no_such_account", f"there is no account {excerpt(str(aor)) if aor else 'yet'}")
         return self._accounts[aor]
