@@ -1,9 +1,12 @@
 """Desks of the office in examples/asterisk, and what the people at them see and hear."""
 
 import itertools
+import re
 
 from tests.interop.calling import Leg, register, wait_until
+from tests.support.asterisk import EXAMPLE
 
+NAMES = {n: name for name, n in re.findall(r"= (\w+) <(\d+)>", (EXAMPLE / "pjsip_wizard.conf").read_text())}
 _recordings = itertools.count()
 
 
@@ -76,15 +79,16 @@ class Call(Leg):
         wait_until(lambda: len(self.digits()) >= len(digits), f"the keys {digits} have come")
         assert self.digits() == digits
 
-    def wait_party(self, number, name):
-        """The caller ID from the next event that shows this party."""
+    def wait_party(self, desk):
+        def shown():
+            party = self.now()["caller_id"] or {}
+            return party.get("uri", "").partition("@")[0], party.get("name")
 
-        def shows(event):
-            party = event["call"]["caller_id"] or {}
-            named = (party.get("uri", "").partition("@")[0], party.get("name"))
-            return event["call"]["id"] == self.id and named == (f"sip:{number}", name)
+        wanted = f"sip:{desk.number}", NAMES[desk.number]
+        wait_until(lambda: shown() == wanted, f"the call shows {wanted}")
 
-        return self.phone.wait_event("call.changed", shows)["call"]["caller_id"]
+    def bypasses(self, pbx):
+        return "native_rtp" in pbx.command("bridge show all")
 
 
 _tones = itertools.cycle(range(500, 1400, 100))
