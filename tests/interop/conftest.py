@@ -9,6 +9,7 @@ from tests.support.baresip import Baresip
 from tests.support.daemon import Daemon
 from tests.support.dnsmasq import Dnsmasq
 from tests.support.lab import Lab
+from tests.support.linphone import Linphone
 from tests.support.sipp import Sipp
 
 _PEERS = pytest.StashKey[list]()
@@ -40,6 +41,7 @@ make_asterisk = _factory(Asterisk)
 make_lab = _factory(Lab)
 make_daemon = _factory(Daemon)
 make_baresip = _factory(Baresip)
+make_linphone = _factory(Linphone)
 make_sipp = _factory(Sipp)
 make_dnsmasq = _factory(Dnsmasq)
 

@@ -87,9 +87,6 @@ class Call(Leg):
         wanted = f"sip:{desk.number}", NAMES[desk.number]
         wait_until(lambda: shown() == wanted, f"the call shows {wanted}")
 
-    def bypasses(self, pbx):
-        return "native_rtp" in pbx.command("bridge show all")
-
 
 _tones = itertools.cycle(range(500, 1400, 100))
 
@@ -101,6 +98,15 @@ def assert_they_talk(one, other):
     other.say(second)
     one.hears(second)
     other.hears(first)
+
+
+def assert_audio_path(pbx, direct):
+    """Direct once Asterisk has given each phone the other's address."""
+    handing_over = r"s=Asterisk\s+c=IN IP4 127\.0\.0\.1\s"
+    if direct:
+        pbx.wait_log(handing_over, times=2)
+    else:
+        assert not re.search(handing_over, pbx.log())
 
 
 def assert_keys_cross(one, other):
