@@ -1,6 +1,6 @@
 """The way in: from datagrams to key presses and a frame of sound on each tick."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from math import inf
 
 from twisted_sipua.media import rtcp, rtp
@@ -12,6 +12,7 @@ from twisted_sipua.media.latch import Latch
 from twisted_sipua.media.plan import StreamPlan
 from twisted_sipua.media.presses import PressFinder
 from twisted_sipua.media.reception import NEWEST, NEWEST_AFTER_LOSS, REJECTED, Reception
+from twisted_sipua.media.renumbering import Renumbering
 from twisted_sipua.media.resample import RateAdapter
 from twisted_sipua.media.sockets import Address, Datagram
 from twisted_sipua.media.srtp import Srtp
@@ -21,11 +22,14 @@ _FORMER_SOURCE_WAIT_SECONDS = 0.1
 
 
 class Receiver:
-    def __init__(self, latch: Latch) -> None:
+    def __init__(self, latch: Latch, on_types: Callable[[StreamPlan], None] = lambda plan: None) -> None:
+        """`on_types` is given the plan with the payload types that the peer really uses."""
         self.reception = Reception()
         # Key presses that the stream has yet to report.
         self.digits = ""
         self._latch = latch
+        self._on_types = on_types
+        self._renumbering: Renumbering | None = None
         self._kept_alive_at = -inf
         self._srtp: Srtp | None = None
         self._codecs: dict[int, CodecInfo] = {}
@@ -38,9 +42,9 @@ class Receiver:
         self._adapter = RateAdapter()
 
     def configure(self, plan: StreamPlan, srtp: Srtp | None) -> None:
-        types = plan.receive_types or {plan.payload_type: plan.codec}
-        self._codecs = {payload_type: CODECS[name] for payload_type, name in types.items()}
-        self._event_types = plan.dtmf_receive
+        if self._renumbering is None or not self._renumbering.holds_for(plan):
+            self._renumbering = Renumbering(plan)
+        self._use_types(self._renumbering.applied_to(plan))
         self._srtp = srtp
         if self._latch.source is None:
             # The stream has moved, perhaps back to where it was.
@@ -94,8 +98,12 @@ class Receiver:
             return self._takes_keepalive(data, sender, arrival)
         payload_type, marker, sequence, timestamp, ssrc, payload = packet
         codec = self._codecs.get(payload_type)
-        if codec is None and self._is_rtcp(data[1]):
-            return False
+        if codec is None:
+            if self._is_rtcp(data[1]):
+                return False
+            if payload_type not in self._event_types and self._latch.is_peer(sender):
+                self._received_unknown(packet, arrival)
+                codec = self._codecs.get(payload_type)
         if not from_peer and not self._latches(sender, packet, arrival):
             return True
         if codec is None:
@@ -120,6 +128,20 @@ class Receiver:
             return silence(rate)
         frame, its_rate = self._buffer.read(now), self._buffer.codec.sample_rate
         return frame if its_rate == rate else self._adapter.convert(frame, its_rate, rate)
+
+    def _use_types(self, plan: StreamPlan) -> None:
+        types = plan.receive_types or {plan.payload_type: plan.codec}
+        self._codecs = {payload_type: CODECS[name] for payload_type, name in types.items()}
+        self._event_types = plan.dtmf_receive
+        self._on_types(plan)
+
+    def _received_unknown(self, packet: rtp.Packet, arrival: float) -> None:
+        reception = self.reception
+        is_alone = (
+            packet[4] == reception.ssrc or arrival - reception.last_arrival > _FORMER_SOURCE_WAIT_SECONDS
+        )
+        if self._renumbering and (plan := self._renumbering.learn(packet, may_be_audio=is_alone)):
+            self._use_types(plan)
 
     def _is_rtcp(self, second_byte: int) -> bool:
         return second_byte in rtcp.PACKET_TYPES and not self._is_negotiated(second_byte & 0x7F)
@@ -162,7 +184,8 @@ class Receiver:
             self._adopts(ssrc, sequence, arrival)
         if ssrc == reception.ssrc:
             reception.count(sequence, timestamp, 0, arrival)
-        if payload_type in self._event_types:
+        if self._renumbering and payload_type in self._event_types:
+            self._renumbering.has_keys = True
             self.digits += self._events.digits_in(packet, self._event_types[payload_type] or 8000, arrival)
         elif payload_type == rtp.COMFORT_NOISE and payload and self._buffer and self._wanted:
             self._buffer.note_comfort_noise(payload[0] & 0x7F)

@@ -58,10 +58,6 @@ class Sender:
         self._samples_per_unit = codec.sample_rate // codec.clock_rate
         self._units_per_tick = codec.clock_rate // FRAMES_PER_SECOND
         self.clock_rate = codec.clock_rate
-        self._payload_type = plan.payload_type
-        self._event_type = plan.dtmf_send
-        if plan.dtmf_send is None:
-            self._events = None
         self._srtp = srtp
         self._keepalive_type = next(
             (t for t in keepalive.UNASSIGNED_TYPES if t not in {*plan.receive_types, *plan.dtmf_receive}),
@@ -75,6 +71,12 @@ class Sender:
         if reachable:
             self._meet((self._latch.signalled, plan.srtp), changed=plan != self._plan)
         self._plan = plan
+
+    def use_types(self, plan: StreamPlan) -> None:
+        self._payload_type = plan.payload_type
+        self._event_type = plan.dtmf_send
+        if plan.dtmf_send is None:
+            self._events = None
 
     @property
     def counts_of_source(self) -> tuple[int, int]:

@@ -78,8 +78,8 @@ class MediaStream:
         self._plan: StreamPlan | None = None
         self._srtp: Srtp | None = None
         self._latch = Latch()
-        self._receiver = Receiver(self._latch)
         self._sender = Sender(ports.rtp, self._latch)
+        self._receiver = Receiver(self._latch, self._sender.use_types)
         self._reporter = Reporter(
             ports, self._latch, self._sender, self._receiver.reception, owner.wall_clock
         )
