@@ -7,6 +7,7 @@ from twisted.internet.task import deferLater
 
 from ..diagnostics.ladder import Ladder
 from ..phone.phone import Phone
+from ..phone.settings import account_id
 from ..sandbox import Sandbox
 from ..sip.timers import Reactor
 from .patience import Patience
@@ -50,7 +51,7 @@ class Bench:
             media=media,
             identity=trust | (identity or {}),
         )
-        ladder = Ladder(aor.partition(":")[2].partition("@")[0], self._reactor.seconds)
+        ladder = Ladder(account_id(aor).partition(":")[2].partition("@")[0], self._reactor.seconds)
         phone.trace(ladder.add)
         self._phones.append(phone)
         self._ladders.append((aor, ladder))

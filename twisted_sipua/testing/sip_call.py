@@ -10,6 +10,7 @@ from twisted.internet.defer import Deferred
 from ..diagnostics.hearing import ENOUGH_SECONDS, RATE, Ear
 from ..phone.call import Call
 from ..phone.snapshots import CallInfo, CallStats
+from ..wire.dial_string import read_keys
 from .patience import Hopeless, Patience
 
 Timeout = float | None
@@ -124,7 +125,7 @@ class SipCall:
 
     def expect_dtmf(self, digits: str, *, timeout: Timeout = None) -> Deferred[CallInfo]:
         """The next keys are these. Keys that came earlier count, and each counts once."""
-        digits, history = digits.upper(), self._history
+        digits, history = read_keys(digits, pauses=False), self._history
 
         def have_arrived() -> bool:
             if not digits.startswith(history.digits[: len(digits)]):
