@@ -133,8 +133,9 @@ UNTIDY_MP3 = {
 
 
 @pytest.mark.parametrize("case", UNTIDY_MP3)
-def test_untidy_mp3(tmp_path, case):
+def test_untidy_mp3(tmp_path, case, capfd):
     assert_is_the_tone(save(tmp_path / "a.mp3", UNTIDY_MP3[case](encoded(tone()))), slack=0)
+    assert capfd.readouterr() == ("", "")
 
 
 def test_joined_mp3_files_play_to_the_end(tmp_path):
@@ -159,6 +160,15 @@ def test_a_damaged_mp3_leaves_the_terminal_clean(tmp_path, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+def test_an_mp3_that_lacks_its_end_or_its_start_leaves_the_terminal_clean(tmp_path, capfd):
+    data = encoded(tone())
+    for part in (data[: len(data) // 2], data[data.index(b"\xff\xfb", len(data) // 2) :]):
+        assert pitch(read_clip(save(tmp_path / "a.mp3", part)).samples[8000], 8000) == pytest.approx(
+            700, abs=9
+        )
+    assert capfd.readouterr() == ("", "")
+
+
 def without_length(flac):
     return flac[:22] + bytes(4) + flac[26:]
 
@@ -172,7 +182,7 @@ def test_a_small_file_that_is_too_long_is_refused(tmp_path, monkeypatch):
     assert "31.0 minutes; the limit is 30" in str(refusal(save(tmp_path / "a.flac", flac)))
     monkeypatch.setattr(clips, "MAX_SECONDS", 5)
     assert "longer than the limit" in str(refusal(save(tmp_path / "a.flac", without_length(flac))))
-    monkeypatch.setattr(mp3, "subprocess", None)  # it must not come to decoding
+    monkeypatch.setattr(mp3, "open_with_library", None)  # it must not come to decoding
     frame = b"\xff\xe3\x18\xc0".ljust(72, b"\0")
     assert "longer than the limit" in str(refusal(save(tmp_path / "a.mp3", frame * 26000)))
 
@@ -181,7 +191,8 @@ def test_no_descriptor_is_left_open(tmp_path):
     stop = threading.Event()
     stop.set()
     before = os.listdir("/dev/fd")
-    for content in (encoded(np.tile(tone(), 9)), encoded(tone(), format="FLAC"), b"fLaC" + bytes(99)):
+    whole = encoded(np.tile(tone(), 9))
+    for content in (whole, whole + bytes(9) + whole, encoded(tone(), format="FLAC"), b"fLaC" + bytes(99)):
         with pytest.raises(MediaError):
             read_clip(save(tmp_path / "a", content), stop)
     assert os.listdir("/dev/fd") == before

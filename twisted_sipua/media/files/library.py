@@ -1,5 +1,6 @@
 """The formats that libsndfile decodes."""
 
+import io
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,7 +22,7 @@ _UNKNOWN_LENGTH = 2**62  # and above: the writer could not go back to fill it in
 
 def sequential(source: BinaryIO | int, **description: Any) -> Any:
     """A SoundFile that is read once, from start to end."""
-    import soundfile
+    import soundfile  # type: ignore[import-untyped]
 
     class Sequential(soundfile.SoundFile):  # type: ignore[misc]
         def seekable(self) -> bool:
@@ -39,10 +40,12 @@ def open_with_library(file: BinaryIO, kind: str, raw_subtype: str | None = None)
         from soundfile import LibsndfileError
     except (ImportError, OSError) as error:
         raise Unplayable(f"is in {kind} format, and soundfile cannot be loaded: {error}") from None
-    os.lseek(file.fileno(), 0, os.SEEK_SET)
+    source: BinaryIO | int = file
+    if not isinstance(file, io.BytesIO):
+        os.lseek(file.fileno(), 0, os.SEEK_SET)
+        source = os.dup(file.fileno())  # of its own, since libsndfile closes it when the file does not open
     try:
-        # A descriptor of its own, since libsndfile closes it when the file does not open.
-        with sequential(os.dup(file.fileno()), **raw) as opened:
+        with sequential(source, **raw) as opened:
             check_shape(opened.channels, opened.samplerate)
             length = opened.frames if opened.frames < _UNKNOWN_LENGTH else None
             yield Sound(opened.samplerate, length, read_blocks(opened))

@@ -2,8 +2,12 @@
 
 libsndfile stops at the length that a file's first frame gives or suggests. That is too soon in files that
 were joined, and in those of variable bitrate with no Xing frame, so the frames are counted here first.
+
+libmpg123 reports each flaw on standard error, and cannot be told not to. So a file that shows signs of damage
+is decoded in another process, which takes longer to start.
 """
 
+import io
 import os
 import re
 import subprocess
@@ -15,6 +19,7 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
+from twisted_sipua.media.files.library import open_with_library
 from twisted_sipua.media.files.sound import (
     BLOCK_BYTES,
     CONVERT,
@@ -71,8 +76,9 @@ def id3_size(data: bytes, start: int = 0) -> int:
     """Of the ID3v2 tag at `start`, or 0."""
     if not (tag := _ID3.match(data, start)):
         return 0
-    has_footer = tag[1][0] & 0x10
-    return sum(octet << 7 * place for place, octet in enumerate(tag[2][::-1])) + (20 if has_footer else 10)
+    flags: int = tag[1][0]
+    size: int = sum(octet << 7 * place for place, octet in enumerate(tag[2][::-1]))
+    return size + (20 if flags & 0x10 else 10)  # with its header, and a footer if it has one
 
 
 def has_frames_at(data: bytes, start: int, count: int) -> bool:
@@ -90,8 +96,8 @@ def has_frames(data: bytes) -> bool:
     return any(has_frames_at(data, found.start(), 6) for found in _SYNC.finditer(data))
 
 
-def _frames(data: bytes) -> Iterator[tuple[_Format, bytes]]:
-    """The whole frames, without the tags and the rubbish around them."""
+def _frames(data: bytes) -> Iterator[tuple[int, _Format, bytes]]:
+    """The whole frames and where they start, without the tags and the rubbish around them."""
     position, in_step, false_starts = 0, False, 0
     while found := _SYNC.search(data, position):
         start = found.start()
@@ -99,7 +105,7 @@ def _frames(data: bytes) -> Iterator[tuple[_Format, bytes]]:
         if header and ((in_step and start == position) or has_frames_at(data, start, 3)):
             position, in_step = start + header.size, True
             if position <= len(data):
-                yield header.format, data[start:position]
+                yield start, header.format, data[start:position]
         else:
             position, in_step = start + (id3_size(data, start) or 1), False
             false_starts += 1
@@ -107,28 +113,39 @@ def _frames(data: bytes) -> Iterator[tuple[_Format, bytes]]:
                 raise _damaged()
 
 
-def _tidied(data: bytes) -> tuple[_Format, bytearray]:
-    """Only the frames, after a Xing frame that has their true count."""
-    stream, count = bytearray(), 0
+def _tidied(data: bytes) -> tuple[_Format, bytearray, bool]:
+    """Only the frames, after a Xing frame that has their true count; and whether they seem undamaged."""
+    stream, count, end, is_whole = bytearray(), 0, 0, True
     first = None
-    for format, frame in _frames(data):
+    for start, format, frame in _frames(data):
         first = first or format
         if format != first:
             raise Unplayable(f"is an MP3 file whose rate or channels change part of the way in: {CONVERT}")
-        if not count and (at := format.xing_at):
-            has_count = frame[at : at + 4] in (b"Xing", b"Info") and any(frame[at + 7 : at + 8])
-            if not has_count:  # the file's own is better: it says how much silence the encoder added
-                stream += _xing_frame(frame, at)
-                count += 1
+        if count:
+            is_whole &= start == end
+        elif (at := format.xing_at) and not _has_count(frame, at):
+            stream += _xing_frame(frame, at)
+            count += 1
+            # Its side information starts with how much of its sound is in earlier frames.
+            is_whole = not start and not frame[4 if frame[1] & 1 else 6]
         stream += frame
-        count += 1
+        count, end = count + 1, start + len(frame)
         if (count - 4) * format.samples > MAX_SECONDS * format.rate:  # the encoder's own frames are free
             raise too_long()
     if first is None:
         raise _damaged()
-    if first.xing_at:
-        stream[first.xing_at + 8 : first.xing_at + 12] = (count - 1).to_bytes(4, "big")
-    return first, stream
+    if at := first.xing_at:
+        is_whole &= int.from_bytes(stream[at + 8 : at + 12], "big") <= count  # or it was cut short
+        stream[at + 8 : at + 12] = (count - 1).to_bytes(4, "big")
+        if stream[at + 7] & 2:
+            stream[at + 12 : at + 16] = len(stream).to_bytes(4, "big")
+    return first, stream, is_whole
+
+
+def _has_count(frame: bytes, xing_at: int) -> bool:
+    """The file's own Xing frame is better than ours: it says how much silence the encoder added."""
+    tag = frame[xing_at : xing_at + 16]
+    return len(tag) == 16 and tag[:4] in (b"Xing", b"Info") and bool(tag[7] & 1)
 
 
 def _xing_frame(like: bytes, xing_at: int) -> bytes:
@@ -145,15 +162,18 @@ def _damaged() -> Unplayable:
 @contextmanager
 def open_mp3(file: BinaryIO, start: int, size: int) -> Iterator[Sound]:
     file.seek(start)
-    format, stream = _tidied(file.read(min(size, _MAX_BYTES)))
+    format, stream, is_whole = _tidied(file.read(min(size, _MAX_BYTES)))
     if size > _MAX_BYTES:
         raise Unplayable(f"is an MP3 file of over {_MAX_BYTES >> 20} MiB: {CONVERT}")
-    with closing(_decoded(stream)) as blocks:
-        yield Sound(format.rate, None, blocks)
+    if is_whole:
+        with open_with_library(io.BytesIO(stream), "MP3") as sound:
+            yield sound._replace(length=None)
+    else:
+        with closing(_decoded_apart(stream)) as blocks:
+            yield Sound(format.rate, None, blocks)
 
 
-def _decoded(stream: bytearray) -> Blocks:
-    """In another process, since libmpg123 reports each flaw on standard error and cannot be told not to."""
+def _decoded_apart(stream: bytearray) -> Blocks:
     search_path = os.pathsep.join(map(os.path.abspath, sys.path))
     with subprocess.Popen(
         [sys.executable, "-P", "-m", f"{__package__}.mp3_process"],

@@ -106,8 +106,8 @@ class CallAudio:
             self._release_microphone()
         return _Borrowed(microphone)
 
-    def queue(self, pcm: Samples, rate: int, flush: bool) -> None:
-        if pcm := pcm_bytes(pcm, rate):
+    def queue(self, samples: Samples, rate: int, flush: bool) -> None:
+        if pcm := pcm_bytes(samples, rate):
             rate = check_queue_rate(rate)
         queue = self._source if isinstance(self._source, AudioQueue) else None
         self._flushes += flush
