@@ -249,12 +249,12 @@ def test_a_choice_of_qop_and_then_a_stale_nonce(rig, server):
 def test_a_stop_with_more_accounts_than_there_is_time_for(rig, server, monkeypatch):
     monkeypatch.setattr("twisted_sipua.phone.shutdown.FAREWELL_SECONDS", 0.025)
     handset = rig.handset()
-    for number in range(100):
+    for number in range(200):
         handset.phone.add_account(f"sip:{number}@example.com")
         rig.grant()
     rig.run(handset.phone.stop(), limit=0.6)
     told = [event for event in handset.log if event.account.state == "unregistered"]
-    assert 0 < len(told) < 100 and len(server.unread) <= len(told)
+    assert 0 < len(told) < 200 and len(server.unread) <= len(told)
     assert {account.info().state for account in handset.phone.accounts.values()} == {"unregistered"}
 
 

@@ -52,7 +52,7 @@ def test_each_2xx_replaces_or_clears(rig, alice):
     assert learned(alice) == ("registered", [], True)
 
 
-@pytest.mark.parametrize("status", [403, 404, 500, 503, 603])
+@pytest.mark.parametrize("status", [403, 404, 603])
 def test_a_refusal_discards(rig, server, alice, status):
     alice.account.register()
     server.reply(server.expect("REGISTER"), status, COEXIST)

@@ -10,7 +10,7 @@ from twisted.python.failure import Failure
 
 from tests.sip.fake_dns import FakeServer, SteppedReactor
 from twisted_sipua.sip import dns as cache
-from twisted_sipua.sip import dns_query, dns_system
+from twisted_sipua.sip import dns_query, dns_system, system_names
 from twisted_sipua.sip.hop import Hop, Unreachable
 from twisted_sipua.sip.locator import MAX_HOPS, Locator, in_order
 from twisted_sipua.wire.uri import Uri
@@ -46,6 +46,7 @@ class World:
 def world(tmp_path, monkeypatch):
     monkeypatch.setattr(dns_system, "HOSTS", str(tmp_path / "hosts"))
     monkeypatch.setattr(dns_system, "RESOLV_CONF", str(tmp_path / "resolv.conf"))
+    monkeypatch.setattr(system_names, "MAX_QUEUED", 0)  # the system would ask real DNS
     world = World()
     yield world
     world.locator.close()

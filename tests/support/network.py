@@ -1,5 +1,6 @@
 """An in-memory network on a fake clock, and a scripted SIP peer. Nothing here touches a real socket."""
 
+import errno
 import random
 import re
 from types import SimpleNamespace
@@ -34,6 +35,7 @@ class Network:
         self.loss = 0.0  # the share of datagrams lost
         # (data, source, destination) -> one delay for each copy of a datagram; None leaves it alone.
         self.filter = None
+        self.bounces = False  # whether a datagram to a closed port brings an ICMP error back
         self.log = []  # all that was Sent, whether or not it arrived
         self.names = {}  # "example.com" -> addresses
         self.services = {}  # "_sip._udp.example.com" -> (target, port) pairs, in order of priority
@@ -53,6 +55,7 @@ class Network:
 
     def attach_names(self, stack):
         stack.locator._resolver = SimpleNamespace(ask=self._ask, close=lambda: None)
+        stack.locator._system = None
         stack.locator._hosts = SimpleNamespace(read=lambda now: {})
         stack.locator._configuration = lambda: ResolvConf([], [])
 
@@ -102,6 +105,14 @@ class Network:
         host = self.hosts.get(destination[0])
         if port := host and host.ports.get(("UDP", destination[1])):
             port.owner.datagramReceived(data, source)
+        elif self.bounces:
+            self.clock.callLater(self.delay, self.bounce, data[:520], source, destination)
+
+    def bounce(self, quoted, source, destination, error=errno.ECONNREFUSED):
+        """An ICMP error about a datagram from `source`, which only a stack hears."""
+        port = self.hosts[source[0]].ports.get(("UDP", source[1]))
+        if port and hasattr(port.owner, "bounced"):
+            port.owner.bounced(destination, quoted, error)
 
 
 def wire_bytes(message):

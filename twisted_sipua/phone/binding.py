@@ -77,7 +77,14 @@ def local_network_of(host: str) -> ipaddress.IPv4Network | ipaddress.IPv6Network
     return next((network for network in _LOCAL_NETWORKS if address in network), None)
 
 
-def diagnosis(response: Response, *, has_password: bool, sent_password: bool) -> tuple[str, str]:
+def is_passing(response: Response) -> bool:
+    """Trouble at the server or on the way to it, as opposed to a refusal."""
+    return response.status in (408, 480) or 500 <= response.status < 600
+
+
+def diagnosis(
+    response: Response, *, has_password: bool, sent_password: bool, is_refresh: bool
+) -> tuple[str, str]:
     """The step that failed, and a sentence about it."""
     if isinstance(response, LocalResponse):
         return response.failure.step, str(response.failure)
@@ -88,6 +95,8 @@ def diagnosis(response: Response, *, has_password: bool, sent_password: bool) ->
         return "auth", f"the server asks for a kind of authentication that is not supported ({answer})"
     if response.status in (401, 407) or (response.status == 403 and sent_password):
         return "auth", f"the server did not accept the user name or password ({answer})"
+    if is_refresh and is_passing(response):
+        return "register", f"the server could not renew the registration ({answer})"
     if response.status in (404, 604):
         return "register", f"the server does not know this user or domain ({answer})"
     if response.status < 300:

@@ -16,6 +16,7 @@ from ..sip.timers import Retransmitter, Timer
 from ..wire.framing import KeepAlive
 from ..wire.message import Response
 from .binding import seen_from_outside
+from .outages import Outage
 
 if TYPE_CHECKING:
     from .line import Line
@@ -38,6 +39,9 @@ class KeepAlives:
         if not flow.is_open:
             registration.flow_failed()
             return
+        if registration.outage is not None:
+            registration.outage.end(flow, self._stack.reactor.seconds())
+            registration.outage = None
         keeper = self._by_flow.get(flow)
         if keeper is None or self._by_member.get(registration) is not keeper:
             self.leave(registration)
@@ -54,14 +58,18 @@ class KeepAlives:
                 del self._by_flow[keeper.flow]
                 keeper.close()
 
-    def _failed(self, keeper: "_Keeper") -> None:
+    def _failed(self, keeper: "_Keeper", why: str) -> None:
+        if not keeper.members:
+            return
+        outage = Outage(keeper.flow, why, len(keeper.members), self._stack.reactor.seconds())
         for registration in list(keeper.members):
+            registration.outage = outage
             self.leave(registration)
             registration.flow_failed()
 
 
 class _Keeper:
-    def __init__(self, stack: Stack, flow: Flow, on_failure: Callable[["_Keeper"], None]) -> None:
+    def __init__(self, stack: Stack, flow: Flow, on_failure: Callable[["_Keeper", str], None]) -> None:
         self.flow = flow
         self.members: dict[Registration, Line] = {}
         self._stack, self._on_failure = stack, on_failure
@@ -75,7 +83,7 @@ class _Keeper:
         self._answered: set[str] = set()
         self._ignored: set[str] = set()
         self._stun_transaction = b""
-        flow.watch(self._fail)
+        flow.watch(self._closed)
         stack.keep_alive_listeners[flow] = self._received
 
     def add(self, registration: "Registration", line: "Line") -> None:
@@ -99,7 +107,7 @@ class _Keeper:
     def close(self) -> None:
         self._end_probe()
         self._next.stop()
-        self.flow.unwatch(self._fail)
+        self.flow.unwatch(self._closed)
         del self._stack.keep_alive_listeners[self.flow]
 
     def _wait(self) -> None:
@@ -113,7 +121,7 @@ class _Keeper:
             has_moved = True
         if has_moved:
             self.flow.abort()
-            self._fail()
+            self._on_failure(self, "this machine's address has changed")
         elif self._probe:
             self._send(KeepAlive.PING.value)
         elif self.flow.reliable:
@@ -160,7 +168,7 @@ class _Keeper:
         self._answered.add(self._probe)
         self._end_probe()
         if seen != (self._public or self._local):
-            self._fail()
+            self._on_failure(self, "our public address has changed")
 
     def _begin(self, probe: str) -> None:
         self._probe = probe
@@ -179,9 +187,9 @@ class _Keeper:
         self._end_probe()
         if probe in self._answered or (probe == "ping" and self._outbound):
             self.flow.abort()
-            self._fail()
+            self._on_failure(self, "no answer to a keep-alive")
         else:
             self._ignored.add(probe)
 
-    def _fail(self) -> None:
-        self._on_failure(self)
+    def _closed(self) -> None:
+        self._on_failure(self, "it was closed")

@@ -149,13 +149,13 @@ class Line:
             path.pin = self._pin
 
     def _is_own_server(self, uri: Uri) -> bool:
-        return self.trusted_hops.are_named_by(uri) or self.registration.is_server(uri.host)
+        return self.trusted_hops.are_named_by(uri) or self.trusted_hops.have_server_at(uri.host)
 
     def pin_for(self, flow: Flow) -> bytes:
         """For a dialog that the peer begins: our pin, unless the peer is not one of our servers."""
         if not self._pin or flow.hop.pin == self._pin:
             return self._pin
-        return self._pin if self._is_own_server(Uri.build(None, flow.hop.host)) else b""
+        return self._pin if self.trusted_hops.have_server_at(flow.hop.host) else b""
 
     def may_move(self, old: Flow, new: Flow) -> bool:
         """A dialog that began over TLS stays there."""

@@ -3,16 +3,19 @@
 import random
 from typing import TYPE_CHECKING
 
+from msgspec.structs import replace
 from twisted.internet.defer import Deferred, succeed
 
 from ..sip.client_transaction import LocalResponse
 from ..sip.exchange import Exchange
 from ..sip.flow import Flow, HostPort
+from ..sip.hop import Bounced
 from ..sip.timers import TIMEOUT, Timer
 from ..wire.message import Request, Response
 from ..wire.uri import Uri
-from .binding import Binding, diagnosis, local_network_of, seen_from_outside
+from .binding import Binding, diagnosis, is_passing, local_network_of, seen_from_outside
 from .capabilities import ALLOW
+from .outages import Outage
 from .snapshots import AccountError, AccountState
 from .waiting import Waiters
 
@@ -22,6 +25,9 @@ if TYPE_CHECKING:
 # The first and the longest wait. A refusal gets the slow pair, since servers ban those who keep guessing.
 OUTAGE_BACKOFF = (2.0, 60.0)
 REFUSAL_BACKOFF = (30.0, 1800.0)
+# An ICMP error ends the retransmissions that would have found a restarted server, so these stand in for them.
+RESTART_BACKOFF = (1.0, 4.0)
+_RESTART_TRIES = 60
 LONGEST_RETRY_AFTER = 3600
 UNREGISTER_SECONDS = 3.0
 _MOST_ROUNDS = 4
@@ -38,6 +44,8 @@ class Registration:
         self.flow: Flow | None = None  # the one that the server last answered on
         self.local: HostPort | None = None  # our end of it at that time
         self.public: HostPort | None = None  # the same end seen from outside, where there is a NAT
+        self.may_be_held = False  # the registrar took a Contact, and has not said that it let it go
+        self.outage: Outage | None = None  # of the flow that we were on, until we are on one again
         self._line, self._core = line, line.core
         self._conversation = line.conversation(line.aor)
         self._asked = line.settings.expires
@@ -46,7 +54,7 @@ class Registration:
         self._sent = ""
         self._running = self._again = self._interrupted = False
         self._failures = self._short_flows = 0
-        self._bound_at = 0.0
+        self._bound_at = self._retry_at = 0.0
         self._next = Timer(self._core.reactor)
         self._expiry = Timer(self._core.reactor)
         self._outcome: Waiters[None] = Waiters(self._core.hub)
@@ -74,7 +82,7 @@ class Registration:
         """Fires once the registrar has answered, or has had its time to."""
         if self.state == "unregistered":
             return succeed(None)
-        self.wanted = False
+        self.wanted, self.outage = False, None
         done = self._outcome.wait()
         self._core.keep_alives.leave(self)
         self._next.stop()
@@ -122,7 +130,10 @@ class Registration:
             while self._again:
                 await self._core.registration_pacer.turn()
                 self._again = False
-                await (self._bind() if self.wanted else self._unbind())
+                if not self.wanted:
+                    await self._unbind()
+                elif not self._core.stopping:
+                    await self._bind()
         finally:
             self._running = False
 
@@ -132,7 +143,7 @@ class Registration:
             exchange = self._exchange(self._asked)
             response = await exchange.run()
             if response.succeeded:
-                self._held = self._sent
+                self._held, self.may_be_held = self._sent, True
             if not self.wanted:
                 return
             if not self._adapt(response, exchange):
@@ -156,8 +167,11 @@ class Registration:
         flow = exchange.flow
         if isinstance(response, LocalResponse) or flow is None:
             return False
-        self.flow, self.local = flow, (exchange.request.via.host, flow.local[1])
-        self.public = seen_from_outside(response, self.local)
+        # The trouble may be a backup's, while the binding and its flow are still with the first server.
+        stays_put = is_passing(response) and self.binding.expires > 0 and flow != self.flow
+        if not stays_put:
+            self.flow, self.local = flow, (exchange.request.via.host, flow.local[1])
+            self.public = seen_from_outside(response, self.local)
         if response.status == 423 and (least := response.number("min-expires") or 0) > self._asked:
             self._asked = least
             return True
@@ -168,7 +182,7 @@ class Registration:
             self._offer_outbound = False  # RFC 5626 section 4.2.1
             return True
         # With outbound the server uses the flow, whatever the Contact says.
-        if response.status in (401, 407) or "outbound" in response.tokens("require"):
+        if stays_put or response.status in (401, 407) or "outbound" in response.tokens("require"):
             return False
         if response.status == 403 and exchange.sent_credentials and self._failures:
             return False
@@ -195,25 +209,34 @@ class Registration:
 
     def _failed(self, response: Response, exchange: Exchange) -> None:
         step, message = diagnosis(
-            response, has_password=self._line.credentials is not None, sent_password=exchange.sent_credentials
+            response,
+            has_password=self._line.credentials is not None,
+            sent_password=exchange.sent_credentials,
+            is_refresh=self.binding.expires > 0,
         )
-        passing = response.status in (408, 480) or 500 <= response.status < 600
-        delay = _backoff(OUTAGE_BACKOFF if passing else REFUSAL_BACKOFF, self._failures)
+        limits = OUTAGE_BACKOFF if is_passing(response) else REFUSAL_BACKOFF
+        if isinstance(response, LocalResponse) and isinstance(response.failure, Bounced):
+            limits = RESTART_BACKOFF if self._failures < _RESTART_TRIES else limits
+        delay = _backoff(limits, self._failures)
         if asked := response.number("retry-after"):
             delay = min(asked, LONGEST_RETRY_AFTER) * random.uniform(1, 1.1)
         self._failures += 1
         self._interrupted = True
         self._next.start(delay, self._run)
+        self._retry_at = self._core.reactor.seconds() + delay
         self.error = AccountError(response.status, message, round(delay, 1), step)
-        if not isinstance(response, LocalResponse) or not self.binding.expires:
+        if not is_passing(response) or not self.binding.expires:
             self._discard("failed")
         elif self.flow is not None and not self.flow.is_open:
-            # Silence is no refusal, so the route stands until it expires. But no call can reach us.
+            # It is no refusal, so the route stands until it expires. But no call can reach us.
             self.state = "registering"
 
     def _expired(self) -> None:
         with self._core.hub:
             self._interrupted = True
+            if self.error is not None and self.error.retry_in is not None:
+                left = max(self._retry_at - self._core.reactor.seconds(), 0)
+                self.error = replace(self.error, retry_in=round(left, 1))
             self.error = self.error or AccountError(
                 408, "the registration expired with no answer from the server", None, "timeout"
             )
@@ -222,8 +245,8 @@ class Registration:
 
     async def _unbind(self) -> None:
         if self._held is not None:
-            await self._exchange(0).run()
-            self._held = None
+            response = await self._exchange(0).run()
+            self._held, self.may_be_held = None, not response.succeeded
             # An account that was removed and added again has the same Contact, which may now be gone.
             heir = self._core.directory.with_token(self._line.token)
             if heir is not None and heir is not self._line and heir.registration.wanted:

@@ -3,11 +3,8 @@
 import ipaddress
 from typing import TYPE_CHECKING
 
-from twisted.internet.defer import CancelledError, Deferred, DeferredList
-
 from ..sip.flow import Flow
-from ..sip.hop import Unreachable
-from ..sip.timers import within
+from ..sip.timers import first_found, within
 from ..wire.headers import Address
 from ..wire.uri import Uri, ip_literal
 from .settings import networks
@@ -32,23 +29,26 @@ class TrustedHops:
             address = ipaddress.ip_address(host)
             if any(address in network for network in self._networks):
                 return True
-        servers = self._servers(or_domain)
-        if any(ip_literal(_host_of(server)) == host for server in servers):
+        servers = [_host_of(server) for server in self._servers(or_domain)]
+        if any(ip_literal(server) == host for server in servers):
             return True
-        names = [server for server in servers if not ip_literal(_host_of(server))]
-        if not names:
-            return False
         core = self._line.core
-        # The first match decides: one name that DNS is slow about must not hide another.
-        found: Deferred[bool] = Deferred()
-        lookups = [core.tasks.start(self._compare(name, host, found)) for name in names]
-        DeferredList(lookups).addCallback(lambda _: None if found.called else found.callback(False))
-        try:
-            return await within(core.reactor, core.identity.timeout / 2, found, False)
-        except CancelledError:
-            for lookup in lookups:
-                lookup.cancel()
-            raise
+        stack = core.stack
+        surveys = [stack.surveys.of(name, stack.locator) for name in servers if not ip_literal(name)]
+        if any(host in survey.addresses for survey in surveys):
+            return True
+        searches = [survey.includes(host) for survey in surveys if not survey.is_complete]
+        if not searches:
+            return False
+        return await within(core.reactor, core.identity.timeout / 2, first_found(searches), False)
+
+    def have_server_at(self, host: str) -> bool:
+        """Whether the address is known, with no look-up, to be that of one of the account's servers."""
+        surveys = self._line.core.stack.surveys
+        names = map(_host_of, self._servers(or_domain=True))
+        return self._line.registration.is_server(host) or any(
+            ip_literal(name) == host or surveys.has_found(name, host) for name in names
+        )
 
     def are_named_by(self, uri: Uri) -> bool:
         """Whether `uri` names one of the account's servers, wherever DNS puts them just now."""
@@ -60,14 +60,6 @@ class TrustedHops:
         if or_domain or line.settings.registrar or line.registration.wanted:
             servers.append(line.registrar)
         return servers + [Address.parse(hop).uri for hop in line.registration.binding.service_route[:1]]
-
-    async def _compare(self, server: Uri, host: str, found: Deferred[bool]) -> None:
-        try:
-            hops = await self._line.core.stack.locator.locate(server)
-        except Unreachable:
-            return
-        if not found.called and any(hop.host == host for hop in hops):
-            found.callback(True)
 
 
 def _host_of(server: Uri) -> str:

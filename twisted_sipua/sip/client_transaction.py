@@ -47,11 +47,15 @@ class ClientTransaction:
         self.key = (request.via.branch, request.method)
         self.state = State.CALLING if request.method == "INVITE" else State.TRYING
         self._stack = stack
-        self._data = request.encode()
+        self.data = request.encode()
         self._waiting: Retransmitter | None = None
         self._timer = Timer(stack.reactor)
         self._silenced = False
         self._reads_at_start = 0
+
+    @property
+    def is_unanswered(self) -> bool:
+        return self.state in (State.CALLING, State.TRYING)
 
     def start(self) -> None:
         self._stack.client_transactions[self.key] = self
@@ -88,7 +92,7 @@ class ClientTransaction:
         if self._silenced:
             return
         try:
-            self._stack.transmit(self._data, self.flow)
+            self._stack.transmit(self.data, self.flow)
         except Unreachable as failure:
             self._fail(failure)
 

@@ -16,6 +16,7 @@ from .hop import Hop, Unreachable
 from .identifiers import new_branch
 from .routing import over_tls
 from .timers import T1, Timer, spawn, within
+from .udp import UdpFlow
 
 if TYPE_CHECKING:
     from .stack import Stack
@@ -142,11 +143,7 @@ class Delivery:
         while self._left and self._still_wants(search):
             candidate = self._left.pop(0)
             try:
-                flow = (
-                    await self._stack.transports.flow_to(candidate)
-                    if isinstance(candidate, Hop)
-                    else candidate
-                )
+                flow = await self._flow_to(candidate) if isinstance(candidate, Hop) else candidate
                 await self._send(flow, search)
                 return
             except Unreachable as failure:
@@ -163,6 +160,12 @@ class Delivery:
             if self._transaction is None:
                 assert self._failure is not None
                 self._give_up(self._failure)
+
+    async def _flow_to(self, hop: Hop) -> Flow:
+        known = self._path.prefer
+        if isinstance(known, UdpFlow) and known.asked and known.hop == hop._replace(port=known.hop.port):
+            return known.to_port(hop.port)  # the peer knows us by the address that it asked
+        return await self._stack.transports.flow_to(hop)
 
     def _still_wants(self, search: object) -> bool:
         return self._search is search and not self._cancelled

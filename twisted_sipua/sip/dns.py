@@ -142,13 +142,13 @@ class Lookup:
             self.settle(tuple(records), min(ttl, *(record.ttl for record in found)))
         elif zones:  # RFC 2308 section 5
             self.settle((), min(ttl, zones[0].ttl, zones[0].payload.minimum, MAX_NEGATIVE_TTL))
-        elif name != asked and reply.rCode == dns.OK and _can_ask(name):
+        elif name != asked and reply.rCode == dns.OK and can_ask(name):
             self._ask(name, ttl, aliases_left)  # the server left the alias for us to follow
         else:
             self.settle((), min(ttl, NEGATIVE_TTL))
 
 
-def _can_ask(name: str) -> bool:
+def can_ask(name: str) -> bool:
     return _NAME.fullmatch(name) is not None and not is_special(name)
 
 
@@ -167,7 +167,7 @@ class Resolver:
         lookup = self._cache.get(key) or self.asking.get(key)
         if lookup is None:
             lookup = Lookup(self, name, kind)
-            if not _can_ask(name):
+            if not can_ask(name):
                 lookup.settle(())
                 return lookup
         if not self._closed:

@@ -32,7 +32,7 @@ class Flow:
 
     @property
     def bound_host(self) -> str:
-        """The address that we listen on, which may be a wildcard."""
+        """The address for a call's media to bind, which may be a wildcard."""
         return self.local[0]
 
     def send(self, data: bytes) -> None:
@@ -54,3 +54,6 @@ class FlowListener(Protocol):
 
     def keep_alive_received(self, data: bytes, flow: Flow) -> None:
         """A pong, or a STUN message."""
+
+    def datagram_bounced(self, flow: Flow, quoted: bytes, error: int) -> None:
+        """An ICMP error, with as much of the datagram as it quotes, and its errno."""

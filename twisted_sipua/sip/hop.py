@@ -37,3 +37,7 @@ class Unreachable(Exception):
     def status(self) -> int:
         """The response that stands in for the failure (RFC 3261 section 8.1.3.1)."""
         return 408 if self.step == "timeout" else 503
+
+
+class Bounced(Unreachable):
+    """An ICMP error came back, as it does for a while when a server restarts."""

@@ -1,10 +1,12 @@
 """From a SIP URI to the addresses to try (RFC 3263)."""
 
 import random
-from collections.abc import Iterable, Sequence
+from collections.abc import Coroutine, Iterable, Sequence
+from contextlib import suppress
 from itertools import groupby
 from typing import Any
 
+from twisted.internet.defer import Deferred
 from twisted.names.dns import AAAA, NAPTR, SRV, A
 
 from ..wire.grammar import excerpt
@@ -13,12 +15,24 @@ from . import dns_system
 from .dns import Resolver, Service, is_special
 from .dns_system import ResolvConf, SystemFile
 from .hop import TRANSPORTS, Hop, Unreachable, default_port
+from .system_names import SystemNames
+from .timers import first_found, within
 
 MAX_HOPS = 8
 _MAX_ADDRESSES_OF_A_SERVER = 4  # so that one server cannot crowd out its backups
+SYSTEM_SECONDS = 5.0
+_SYSTEM_SECONDS_IN_AN_OUTAGE = 1.0
+# Some offices have .local in unicast DNS, with SRV records that the system's answer must not hide.
+_LOCAL_SRV_SECONDS = 0.2
 
 _SRV_PREFIXES = {"udp": "_sip._udp.", "tcp": "_sip._tcp.", "tls": "_sips._tcp."}
 _NAPTR_SERVICES = {"SIP+D2U": "udp", "SIP+D2T": "tcp", "SIPS+D2T": "tls"}
+
+
+_Services = tuple[list[tuple[str, Service]], bool]
+
+
+class _NoAnswer(Unreachable): ...
 
 
 def _not_found(name: str) -> Unreachable:
@@ -26,7 +40,7 @@ def _not_found(name: str) -> Unreachable:
 
 
 def _no_answer(name: str) -> Unreachable:
-    return Unreachable("dns", f"no answer from the DNS server when looking up {name!r}")
+    return _NoAnswer("dns", f"no answer from the DNS server when looking up {name!r}")
 
 
 def in_order(services: Iterable[Service]) -> list[Service]:
@@ -45,6 +59,8 @@ class Locator:
         self._resolv_conf = SystemFile(dns_system.RESOLV_CONF, dns_system.parse_resolv_conf)
         self._hosts = SystemFile(dns_system.HOSTS, dns_system.parse_hosts)
         self._resolver = Resolver(reactor, lambda: self._configuration().servers)
+        # The system would ask its own name servers, and the user has chosen others.
+        self._system = None if nameservers else SystemNames(reactor)
 
     async def locate(self, uri: Uri) -> list[Hop]:
         """At least one hop, in the order to try. Servers of equal priority are drawn anew each time."""
@@ -61,7 +77,10 @@ class Locator:
         name = target.lower().removesuffix(".")
         answered = True
         if uri.port is None and self._local_addresses(name) is None:
-            services, answered = await self._services(name, uri)
+            finding = self._services(name, uri)
+            services, answered = await (
+                self._unless_system_knows(name, finding) if self._is_multicast(name) else finding
+            )
             if services:
                 return await self._hops(name, services, uri)
         try:
@@ -83,6 +102,52 @@ class Locator:
             if not local:
                 raise _not_found(name)
             return local
+        if self._system is None:
+            return await self._addresses_in_dns(host, name)
+        if self._is_multicast(name):
+            return await self._addresses_by_either(host, name, self._system)
+        try:
+            return await self._addresses_in_dns(host, name)
+        except _NoAnswer:
+            # The final dot keeps the system from trying search domains, for the reason given below.
+            asked = name + "." if "." in name else host.lower()
+            if found := await self._system.addresses(asked, _SYSTEM_SECONDS_IN_AN_OUTAGE):
+                return found
+            raise
+        except Unreachable:
+            if found := await self._system.addresses(host.lower(), SYSTEM_SECONDS):
+                return found
+            raise
+
+    def _is_multicast(self, name: str) -> bool:
+        """RFC 6762 section 3."""
+        return self._system is not None and name.endswith(".local")
+
+    async def _addresses_by_either(self, host: str, name: str, system: SystemNames) -> list[str]:
+        async def in_dns() -> list[str]:
+            with suppress(Unreachable):
+                return await self._addresses_in_dns(host, name)
+            return []
+
+        asking = [system.addresses(name, SYSTEM_SECONDS), Deferred.fromCoroutine(in_dns())]
+        if found := await first_found(asking):
+            return found
+        raise Unreachable("dns", f"name not found: neither this system (mDNS) nor DNS knows {name!r}")
+
+    async def _unless_system_knows(self, name: str, finding: Coroutine[Any, Any, _Services]) -> _Services:
+        assert self._system is not None
+        services = Deferred.fromCoroutine(finding)
+        in_dns: Deferred[bool] = Deferred()
+
+        def note(outcome: object) -> object:
+            in_dns.callback(True)
+            return outcome
+
+        services.addBoth(note)
+        await first_found([in_dns, self._system.addresses(name, SYSTEM_SECONDS).addCallback(bool)])
+        return await within(self._reactor, _LOCAL_SRV_SECONDS, services, ([], True))
+
+    async def _addresses_in_dns(self, host: str, name: str) -> list[str]:
         completed = [] if host.endswith(".") else [f"{name}.{end}" for end in self._configuration().search]
         answered = True
         for candidate in [name, *completed] if "." in name else [*completed, name]:
@@ -97,9 +162,29 @@ class Locator:
                     break  # an outage must not turn a full name into another host's
         raise _not_found(name) if answered else _no_answer(name)
 
+    def usual_services(self, host: str) -> list[str]:
+        """The names at which a domain lists its servers."""
+        name = host.lower().removesuffix(".")
+        is_in_dns = self._local_addresses(name) is None
+        return [prefix + name for prefix in _SRV_PREFIXES.values()] if is_in_dns else []
+
+    async def pointed_services(self, host: str) -> list[str]:
+        """Those that its NAPTR records add."""
+        name = host.lower().removesuffix(".")
+        if self._local_addresses(name) is not None:
+            return []
+        pointers = await self._resolver.ask(name, NAPTR).result(optional=True) or ()
+        return [p.replacement for p in pointers if p.flags == "s" and p.service in _NAPTR_SERVICES]
+
+    async def servers_of(self, service: str) -> list[str]:
+        records = await self._resolver.ask(service, SRV).result() or ()
+        return [ip_literal(record.target) or record.target + "." for record in records if record.target]
+
     def close(self) -> None:
         """Look-ups under way end as if the server had not answered."""
         self._resolver.close()
+        if self._system is not None:
+            self._system.close()
 
     def _configuration(self) -> ResolvConf:
         return self._chosen if self._chosen.servers else self._resolv_conf.read(self._reactor.seconds())
@@ -111,7 +196,7 @@ class Locator:
         listed = self._hosts.read(self._reactor.seconds()).get(name)
         return listed and sorted(dict.fromkeys(listed), key=lambda address: ":" in address)
 
-    async def _services(self, name: str, uri: Uri) -> tuple[list[tuple[str, Service]], bool]:
+    async def _services(self, name: str, uri: Uri) -> _Services:
         """Section 4.1: transports and their servers in order, and whether DNS answered for them all."""
         ask = self._resolver.ask
         allowed = [uri.transport] if uri.transport else TRANSPORTS

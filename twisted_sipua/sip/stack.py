@@ -8,6 +8,7 @@ from twisted.logger import Logger
 from ..wire.grammar import ParseError, split_outside_quotes
 from ..wire.message import Request, Response
 from ..wire.parser import BadMessage
+from .bounces import Bounces
 from .client_transaction import ClientTransaction, State
 from .flow import Flow, HostPort
 from .hop import Hop, Unreachable, default_port
@@ -21,6 +22,7 @@ from .server_transaction import (
     server_key,
     stateless_refusal,
 )
+from .survey import Surveys
 from .timers import TIMEOUT, Expiries, Reactor, spawn
 from .trace import Packet, mask
 from .transports import Transports
@@ -48,6 +50,7 @@ class Stack:
         self.reactor = reactor
         self.transports = Transports(reactor, self)
         self.locator = Locator(reactor, nameservers)
+        self.surveys = Surveys(reactor)
         self.client_transactions: dict[tuple[str, str], ClientTransaction] = {}
         self.server_transactions: dict[ServerKey, ServerTransaction] = {}
         self.server_transaction_bytes = 0
@@ -56,10 +59,12 @@ class Stack:
         self.tracers: list[Callable[[Packet], object]] = []
         self.keep_alive_listeners: dict[Flow, Callable[[bytes], None]] = {}
         self._on_request, self._on_ack = on_request, on_ack
+        self._bounces = Bounces(reactor, self.client_transactions)
         self._failed_until: dict[Hop, float] = {}
 
     async def close(self) -> None:
         self.locator.close()
+        self._bounces.close()
         closing = self.transports.close()
         for client in list(self.client_transactions.values()):
             client.abandon(Unreachable("connect", "the phone has stopped"))
@@ -126,6 +131,9 @@ class Stack:
     def keep_alive_received(self, data: bytes, flow: Flow) -> None:
         if flow in self.keep_alive_listeners:
             self.keep_alive_listeners[flow](data)
+
+    def datagram_bounced(self, flow: Flow, quoted: bytes, error: int) -> None:
+        self._bounces.received(flow, quoted, error)
 
     def bad_message_received(self, error: BadMessage, flow: Flow) -> None:
         request = error.request
@@ -243,7 +251,7 @@ def _response_path(request: Request, flow: Flow) -> tuple[Flow, Hop]:
     if isinstance(flow, UdpFlow):
         if symmetric or port == source.port:
             return flow, source
-        flow = UdpFlow(flow.socket, source._replace(port=port))
+        flow = flow.to_port(port)
         return flow, flow.hop
     if not flow.accepted:
         return flow, source

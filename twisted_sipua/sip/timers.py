@@ -2,7 +2,7 @@
 
 import types
 from collections import deque
-from collections.abc import Callable, Coroutine, Generator
+from collections.abc import Callable, Coroutine, Generator, Sequence
 from typing import Any, TypeVar
 
 from twisted.internet.defer import CancelledError, Deferred
@@ -151,6 +151,22 @@ def _resume(work: Coroutine[Any, Any, object], awaited: Deferred[Any]) -> Genera
 def _log_bug(failure: Failure) -> None:
     if not isinstance(failure.value, CancelledError):
         log.failure("Unexpected error", failure)
+
+
+def first_found(searches: Sequence[Deferred[T]]) -> Deferred[T]:
+    """The first result that is true, or else the last one. The other searches go on."""
+    result: Deferred[T] = Deferred()
+    left = len(searches)
+
+    def finish(outcome: T) -> None:
+        nonlocal left
+        left -= 1
+        if not result.called and (outcome or not left):
+            result.callback(outcome)
+
+    for search in searches:
+        search.addCallback(finish)
+    return result
 
 
 def within(reactor: Reactor, seconds: float, waiting: Deferred[T], otherwise: T) -> Deferred[T]:

@@ -13,6 +13,7 @@ from twisted.internet.error import CannotListenError
 from twisted.internet.protocol import Factory, Protocol
 
 from ..wire.parser import MAX_MESSAGE_BYTES
+from . import linux_udp
 from .connecting import ConnectAttempt
 from .connection import Backlog, Connection
 from .flow import Flow, FlowListener
@@ -67,23 +68,33 @@ class Transports:
 
     def _listen_udp(self, host: str, number: int) -> UdpSocket:
         udp = UdpSocket(self._listener, self._sources, host)
-        if host == "::":
-            with _ipv6_only(socket.SOCK_DGRAM, number) as bound:
-                port = self._reactor.adoptDatagramPort(bound.fileno(), bound.family, udp, MAX_MESSAGE_BYTES)
+        port: Any
+        if linux_udp.is_usable(self._reactor):
+            bound = _bind(socket.SOCK_DGRAM, host, number)
+            _enlarge_buffer(bound)
+            port = udp.read_on_linux(self._reactor, bound)
         else:
-            port = self._reactor.listenUDP(number, udp, host, MAX_MESSAGE_BYTES)
-        with suppress(AttributeError, OSError):
-            port.getHandle().setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER_BYTES)
+            port = self._listen_udp_by_twisted(udp, number)
         self._ports.append(port)
         self._udp_sockets.append(udp)
         return udp
+
+    def _listen_udp_by_twisted(self, udp: UdpSocket, number: int) -> Any:
+        if udp.host == "::":
+            with _bind(socket.SOCK_DGRAM, "::", number) as bound:
+                port = self._reactor.adoptDatagramPort(bound.fileno(), bound.family, udp, MAX_MESSAGE_BYTES)
+        else:
+            port = self._reactor.listenUDP(number, udp, udp.host, MAX_MESSAGE_BYTES)
+        if hasattr(port, "getHandle"):
+            _enlarge_buffer(port.getHandle())
+        return port
 
     def _listen_stream(self, address: ListenAddress) -> int:
         factory: Any = _Acceptor(lambda peer: self._accept(Hop(address.transport, peer.host, peer.port)))
         if address.transport == "tls":
             factory = _with_tls(self._tls, False, factory, self._reactor)
         if address.host == "::":
-            with _ipv6_only(socket.SOCK_STREAM, address.port) as bound:
+            with _bind(socket.SOCK_STREAM, "::", address.port) as bound:
                 bound.listen(512)
                 port = self._reactor.adoptStreamPort(bound.fileno(), bound.family, factory)
         else:
@@ -225,14 +236,20 @@ def _is_loopback(host: str) -> bool:
     return host.startswith("127.") or (":" in host and ipaddress.ip_address(host).is_loopback)
 
 
-def _ipv6_only(kind: socket.SocketKind, port: int) -> socket.socket:
+def _enlarge_buffer(udp: socket.socket) -> None:
+    with suppress(OSError):
+        udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER_BYTES)
+
+
+def _bind(kind: socket.SocketKind, host: str, port: int) -> socket.socket:
     """Twisted's own [::] would take the IPv4 port too, and clash with a listener on 0.0.0.0."""
-    bound = socket.socket(socket.AF_INET6, kind)
+    bound = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, kind)
     try:
-        bound.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
+        if host == "::":
+            bound.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
         if kind == socket.SOCK_STREAM and os.name == "posix":
             bound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        bound.bind(("::", port))
+        bound.bind((host, port))
         bound.setblocking(False)
     except OSError:
         bound.close()

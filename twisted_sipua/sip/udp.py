@@ -2,7 +2,7 @@
 
 import errno
 import socket
-from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from twisted.internet.error import MessageLengthError
@@ -11,10 +11,12 @@ from twisted.internet.protocol import DatagramProtocol
 from ..wire.parser import BadMessage, parse_message
 from .flow import Flow, FlowListener, HostPort
 from .hop import Hop, Unreachable
+from .linux_udp import Asked, LinuxPort
 from .listening import WILDCARDS
 from .timers import Reactor
 
 _LIKE_A_LOSS = (errno.EAGAIN, errno.ENOBUFS, errno.EPERM, errno.ECONNREFUSED)
+# Twisted would read 256 KB at a go, and the media clock would wait for all of it.
 _BYTES_AT_A_GO = 2000
 _ROUTE_CACHE_SECONDS = 1.0
 _MOST_OLDER_ROUTES = 10_000
@@ -53,24 +55,33 @@ class SourceAddresses:
 class UdpSocket(DatagramProtocol):
     noisy = False
     transport: Any
-    send_to: Callable[[bytes, HostPort], object]
 
     def __init__(self, listener: FlowListener, sources: SourceAddresses, host: str) -> None:
         self.host = host
         self.port = 0
         self.sources = sources
+        self.send = self._send_by_twisted
         self._listener = listener
+
+    def read_on_linux(self, reactor: Reactor, bound: socket.socket) -> LinuxPort:
+        self.port = bound.getsockname()[1]
+        port = LinuxPort(reactor, bound, self, _BYTES_AT_A_GO)
+        self.send = port.send
+        return port
 
     def startProtocol(self) -> None:
         self.port = self.transport.getHost().port
-        # Twisted would read 256 KB at a go, and the media clock would wait for all of it.
         self.transport.maxThroughput = _BYTES_AT_A_GO
-        # Twisted's own write checks the address three times over. Ours are IP addresses already.
-        is_real = hasattr(self.transport, "getHandle")
-        self.send_to = self.transport.getHandle().sendto if is_real else self.transport.write
 
-    def datagramReceived(self, datagram: bytes, addr: Any) -> None:
-        flow = UdpFlow(self, Hop("udp", addr[0], addr[1]))
+    def _send_by_twisted(self, data: bytes, to: HostPort, asked: Asked | None) -> None:
+        if self.transport is not None:
+            self.transport.write(data, to)
+
+    def bounced(self, destination: HostPort, quoted: bytes, error: int) -> None:
+        self._listener.datagram_bounced(UdpFlow(self, Hop("udp", *destination)), quoted, error)
+
+    def datagramReceived(self, datagram: bytes, addr: Any, asked: Asked | None = None) -> None:
+        flow = UdpFlow(self, Hop("udp", addr[0], addr[1]), asked)
         if datagram[:1] in b"\0\1" or datagram.isspace():
             self._listener.keep_alive_received(datagram, flow)
             return
@@ -84,11 +95,17 @@ class UdpSocket(DatagramProtocol):
 
 
 class UdpFlow(Flow):
-    __slots__ = ("hop", "socket")
+    """Which of a wildcard's addresses was asked is no part of its identity, since a REGISTER has none."""
 
-    def __init__(self, udp_socket: UdpSocket, hop: Hop) -> None:
+    __slots__ = ("asked", "hop", "socket")
+
+    def __init__(self, udp_socket: UdpSocket, hop: Hop, asked: Asked | None = None) -> None:
         self.socket = udp_socket
         self.hop = hop
+        self.asked = asked
+
+    def to_port(self, port: int) -> "UdpFlow":
+        return UdpFlow(self.socket, self.hop._replace(port=port), self.asked)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, UdpFlow) and other.socket is self.socket and other.hop == self.hop
@@ -98,18 +115,22 @@ class UdpFlow(Flow):
 
     @property
     def local(self) -> HostPort:
-        host = self.socket.host
+        host = self.asked.host if self.asked else self.socket.host
         return self.socket.sources.towards(self.hop.host) if host in WILDCARDS else host, self.socket.port
 
     @property
     def bound_host(self) -> str:
-        return self.socket.host
+        """A wildcard where that sends from the right address anyway, as it outlives a change of network."""
+        if self.asked is None:
+            return self.socket.host
+        with suppress(Unreachable):
+            if self.socket.sources.towards(self.hop.host) == self.asked.host:
+                return self.socket.host
+        return self.asked.host
 
     def send(self, data: bytes) -> None:
-        if self.socket.transport is None:
-            return
         try:
-            self.socket.send_to(data, (self.hop.host, self.hop.port))
+            self.socket.send(data, (self.hop.host, self.hop.port), self.asked)
         except (OSError, MessageLengthError) as error:
             if not isinstance(error, OSError) or error.errno == errno.EMSGSIZE:
                 raise Unreachable("connect", "the message is too large for UDP") from None

@@ -1,0 +1,149 @@
+"""A UDP port that knows which address was asked, and hears of ICMP errors. Twisted's does neither.
+
+See ip(7) and ipv6(7). Other systems use Twisted's port.
+"""
+
+import errno
+import socket
+import sys
+from contextlib import suppress
+from functools import lru_cache
+from typing import Any, NamedTuple, Protocol
+
+from twisted.internet.error import ConnectionDone
+from twisted.internet.interfaces import IReactorFDSet, IReadDescriptor
+from twisted.logger import Logger
+from twisted.python.failure import Failure
+from zope.interface import implementer
+
+from ..wire.parser import MAX_MESSAGE_BYTES
+from .flow import HostPort
+from .listening import WILDCARDS
+from .timers import Reactor
+
+# The socket module lacks these names.
+_IP_PKTINFO, _IP_RECVERR, _IPV6_RECVERR = 8, 11, 25
+# RFC 3261 section 18.4: "unreachable" and "parameter problem", as an origin (ICMP or ICMPv6) and a type.
+_FATAL_ICMP = {(2, 3), (2, 12), (3, 1), (3, 4)}
+_ERRORS_AT_A_GO = 16
+_SEND_TRIES = 3
+
+log = Logger()
+
+
+class Asked(NamedTuple):
+    """The address that a datagram came to, and what makes an answer leave from there."""
+
+    host: str
+    ancillary: tuple[tuple[int, int, bytes]]
+
+
+class Receiver(Protocol):
+    def datagramReceived(self, datagram: bytes, addr: Any, asked: Asked | None = None) -> None: ...
+
+    def bounced(self, destination: HostPort, quoted: bytes, error: int) -> None: ...
+
+
+def is_usable(reactor: Reactor) -> bool:
+    return sys.platform == "linux" and bool(IReactorFDSet.providedBy(reactor))
+
+
+@implementer(IReadDescriptor)
+class LinuxPort:
+    def __init__(self, reactor: Reactor, bound: socket.socket, receiver: Receiver, at_a_go: int) -> None:
+        """`bound` does not block, and is ours to close. `at_a_go` is in bytes."""
+        self._reactor, self._socket, self._receiver, self._at_a_go = reactor, bound, receiver, at_a_go
+        self._is_wildcard = bound.getsockname()[0] in WILDCARDS
+        if bound.family == socket.AF_INET:
+            level, tell_address, tell_errors = socket.IPPROTO_IP, _IP_PKTINFO, _IP_RECVERR
+        else:
+            level, tell_address, tell_errors = socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, _IPV6_RECVERR
+        for option in (tell_address, tell_errors) if self._is_wildcard else (tell_errors,):
+            with suppress(OSError):  # an emulated kernel may lack it
+                bound.setsockopt(level, option, 1)
+        reactor.addReader(self)
+
+    def fileno(self) -> int:
+        return self._socket.fileno()
+
+    def logPrefix(self) -> str:
+        return "sip"
+
+    def stopListening(self) -> None:
+        if self.fileno() != -1:
+            self._reactor.removeReader(self)
+            self._socket.close()
+
+    def send(self, data: bytes, to: HostPort, asked: Asked | None) -> None:
+        """An ICMP error for any earlier datagram fails the socket's next call, so that is made again."""
+        if asked is not None:
+            for _ in range(_SEND_TRIES):
+                with suppress(OSError):  # or the address is no longer ours, or cannot reach the peer
+                    self._socket.sendmsg((data,), asked.ancillary, 0, to)
+                    return
+        for tries_left in range(_SEND_TRIES - 1, -1, -1):
+            try:
+                self._socket.sendto(data, to)
+                return
+            except OSError as error:
+                if error.errno == errno.EBADF:
+                    return
+                if not tries_left:
+                    raise
+
+    def doRead(self) -> None:
+        read = 0
+        while read < self._at_a_go:
+            try:
+                if self._is_wildcard:
+                    data, ancillary, _, source = self._socket.recvmsg(MAX_MESSAGE_BYTES, 64)
+                    asked = _asked(ancillary[0][2]) if ancillary else None
+                else:
+                    (data, source), asked = self._socket.recvfrom(MAX_MESSAGE_BYTES), None
+            except BlockingIOError:
+                if read:
+                    return
+                break
+            except OSError:
+                break
+            read += len(data) or 100
+            try:
+                self._receiver.datagramReceived(data, source, asked)
+            except Exception:
+                log.failure("Could not handle a datagram")
+        self._read_errors()
+
+    def connectionLost(self, reason: Failure) -> None:
+        """With poll and epoll, Twisted takes an error that waits to be read for the end of the input."""
+        if isinstance(reason.value, ConnectionDone) and self.fileno() != -1:
+            self._reactor.addReader(self)
+            self.doRead()
+        else:
+            self._socket.close()
+
+    def _read_errors(self) -> None:
+        for _ in range(_ERRORS_AT_A_GO):
+            try:
+                quoted, ancillary, _, destination = self._socket.recvmsg(1500, 256, socket.MSG_ERRQUEUE)
+            except OSError:
+                return
+            for _, kind, details in ancillary:  # struct sock_extended_err
+                if kind in (_IP_RECVERR, _IPV6_RECVERR) and (details[4], details[5]) in _FATAL_ICMP:
+                    error = int.from_bytes(details[:4], sys.byteorder)
+                    if error != errno.EMSGSIZE:  # the kernel has learnt the MTU, and the next copy will fit
+                        with log.failuresHandled("Could not handle an ICMP error"):
+                            self._receiver.bounced(destination[:2], quoted, error)
+
+
+@lru_cache(64)
+def _asked(info: bytes) -> Asked | None:
+    """From a struct in_pktinfo or in6_pktinfo. The routing table still chooses the interface."""
+    if len(info) == 12:
+        own = info[4:8]  # ours even where the datagram was a broadcast
+        return Asked(socket.inet_ntoa(own), ((socket.IPPROTO_IP, _IP_PKTINFO, bytes(4) + own + bytes(4)),))
+    if info[0] == 0xFF:  # multicast
+        return None
+    own = info[:16]
+    interface = info[16:] if own[:2] == b"\xfe\x80" else bytes(4)  # a link-local address needs its link
+    ancillary = socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, own + interface
+    return Asked(socket.inet_ntop(socket.AF_INET6, own), (ancillary,))
