@@ -69,7 +69,7 @@ class _Departures:
         by_server: dict[Hop | None, deque[Account]] = {}
         for account in accounts:
             flow = account._line.registration.flow
-            by_server.setdefault(flow and flow.hop, deque()).append(account)
+            by_server.setdefault(flow.hop if flow else None, deque()).append(account)
         self._servers = [(waiting, Tasks()) for waiting in by_server.values()]
 
     async def run(self) -> None:
