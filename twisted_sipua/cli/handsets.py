@@ -27,6 +27,7 @@ from ..phone.user_input import dial_string
 from ..phone.waiting import unheeded
 from ..wire.dial_string import DialString
 from ..wire.uri import Uri
+from .capture import capturing_through
 from .context import Context
 from .exits import Exit, Failed, usage_error
 from .own_phone import own_phone, registration_failure
@@ -46,8 +47,6 @@ _OWN_FLAGS = (
     "tls_fingerprint",
     "listen",
     "ca_file",
-    "ladder",
-    "pcap",
     "no_register",
     "codec",
     "srtp",
@@ -71,7 +70,8 @@ async def pick_up(context: Context, listener: Listener) -> AsyncIterator[Handset
     client = await _running_phone(context, listener)
     context.has_cleanup = True
     if client is not None:
-        yield await _through(context, client, listener)
+        async with capturing_through(context, client):
+            yield await _through(context, client, listener)
         return
     config = load_settings(context.options)
     async with own_phone(context, config) as phone:
@@ -113,6 +113,8 @@ async def _running_phone(context: Context, listener: Listener) -> ControlClient 
         options.account = account_id(options.account)
     if is_chosen and own_flags:
         raise usage_error(f"{own_flags[0]} does not go with a running phone")
+    if not is_chosen and not is_bare and (options.ladder or options.pcap is not None):
+        return None
     may_have_account = options.account or options.config
     if not is_chosen and (own_flags or may_have_account or (options.command == "call" and not is_bare)):
         if is_bare and not (may_have_account or (options.proxy and target and not target.is_sip)):
