@@ -7,6 +7,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.support.processes import free_port
+from twisted_sipua.config import load_config
 
 from .browser import MICROPHONE_HZ, PHONE, answer, direct_account, user_at
 
@@ -77,6 +78,51 @@ def test_accounts(open_window, sandbox):
     window.page.once("dialog", lambda dialog: dialog.accept())
     window.press("Remove", added)
     expect(added).to_have_count(0)
+
+
+def test_the_form_shows_a_config_file_for_the_account_that_it_adds(window, near, tmp_path, monkeypatch):
+    page, port = window.page, free_port()
+    window.press("Add account")
+    page.get_by_label("SIP address").fill(" \u200eann@corp.example@127.0.0.1 ")
+    page.get_by_label("Password", exact=True).fill("0123")
+    page.get_by_label("Display name").fill('Zo\u00eb "Z" \\ \U0001f600')
+    page.get_by_label("User name for the password").fill("007")
+    page.get_by_label("Outbound proxy").fill(f"127.0.0.1:{port}")
+    page.get_by_label("Transport").select_option("TCP")
+    page.get_by_text("To keep it").click()
+    shown = page.locator("#new-account pre").inner_text()
+    assert 'password_env = "SIPUA_PASSWORD"' in shown and '"0123"' not in shown
+    monkeypatch.setenv("SIPUA_PASSWORD", "0123")
+    (tmp_path / "phone.toml").write_text(shown)
+    (kept,) = load_config(tmp_path / "phone.toml").accounts
+    assert (kept.aor, kept.proxy) == (
+        "sip:ann%40corp.example@127.0.0.1",
+        f"sip:127.0.0.1:{port};transport=tcp",
+    )
+    assert kept.accept == "proxy"
+    assert (kept.auth_user, kept.display_name) == ("007", 'Zo\u00eb "Z" \\ \U0001f600')
+
+    window.press("Add")
+    expect(window.panel("Accounts")).to_contain_text(re.compile("Cannot connect.*refused"))
+    assert near.request("account.remove", account=kept.aor)["aor"] == kept.aor
+
+
+def test_a_pasted_address_is_read_by_the_phone(window, far):
+    page, field = window.page, window.page.get_by_label("Address or number", exact=True)
+    page.context.grant_permissions(["microphone", "clipboard-read", "clipboard-write"])
+
+    def paste(text):
+        field.fill("")
+        page.evaluate("text => navigator.clipboard.writeText(text)", text)
+        field.press("Control+V")
+        field.press("Enter")
+
+    for text, cause in [("555-0100 555-0101", "more than one number"), ("1001\n1002\n", "holds '|'")]:
+        paste(text)
+        expect(page.locator("#dialer").get_by_role("alert")).to_contain_text(cause)
+    paste(f"\u202aFar <{user_at(far).removeprefix('sip:')}>\u202c,7\n")
+    answer(far)
+    assert far.wait_event("call.dtmf")["digit"] == "7"
 
 
 def assert_fits(window):
@@ -169,10 +215,7 @@ def test_wording(window):
     callers = [signed, signed | {"trust": "suspect"}, signed | {"anonymous": True}]
     assert run("words", "wayBack", callers) == [signed["number"], signed["uri"], None]
     assert run("words", "duration", [-1, 59.9, 61, 3723]) == ["0:00", "0:59", "1:01", "1:02:03"]
-    assert run("views/dialer", "target", [" +1 (202) 555-0199 ", "front-desk"]) == [
-        "+12025550199",
-        "front-desk",
-    ]
+    assert run("words", "user", ["sip:%2B1555@x", "sips:100%@x"]) == ["+1555", "100%"]
 
 
 @pytest.mark.parametrize("direction", ["up", "down"])

@@ -27,6 +27,15 @@ export function address(uri) {
   return /^(?:sips?:((?:[^@]*@)?[^;?]*)|tel:([^;]*))/i.exec(uri)?.slice(1).join("") || uri;
 }
 
+export function user(uri) {
+  const written = /:([^@]*)@/.exec(uri)?.[1] ?? "";
+  try {
+    return decodeURIComponent(written);
+  } catch {
+    return written;
+  }
+}
+
 /** A signature on a number does not cover the host in `uri`, so that host is neither shown nor called. */
 function vouchedNumber(callerId) {
   return callerId.trust === "suspect" ? null : callerId.number;

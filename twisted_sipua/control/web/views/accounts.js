@@ -29,25 +29,35 @@ function accountRow(phone, { aor }) {
   return { root: parts.root, update };
 }
 
+/** As typed: the phone reads these as it reads its config file. */
+function typedInto(form) {
+  return [...new FormData(form)].filter(([key, value]) => (key === "password" ? value : value.trim()));
+}
+
+/** The password stays off the screen. A JSON string is a TOML string too. */
+function asConfig(entries) {
+  const line = ([key, value]) =>
+    key === "password" ? 'password_env = "SIPUA_PASSWORD"' : `${key} = ${JSON.stringify(value.trim())}`;
+  return ["[[account]]", ...entries.map(line)].join("\n");
+}
+
 export function showAccounts({ phone }) {
   const { list, empty, add } = section("accounts");
   const dialog = section("new-account");
   const show = keyedList(list, (account) => account.aor, (account) => accountRow(phone, account));
 
-  add.onclick = () => dialog.root.showModal();
+  dialog.form.oninput = () => setText(dialog.config, asConfig(typedInto(dialog.form)));
+  add.onclick = () => {
+    dialog.form.oninput();
+    dialog.root.showModal();
+  };
   dialog.cancel.onclick = () => dialog.root.close();
   dialog.root.onclose = () => {
     dialog.form.reset();
     showText(dialog.error, null);
   };
   onSubmit(dialog.form, dialog.error, async () => {
-    const settings = {};
-    for (const [key, value] of new FormData(dialog.form)) {
-      const text = key === "password" ? value : value.trim();
-      const needsScheme = ["aor", "proxy"].includes(key) && !/^sips?:/i.test(text);
-      if (text) settings[key] = needsScheme ? `sip:${text}` : text;
-    }
-    await phone.request("account.add", settings);
+    await phone.request("account.add", Object.fromEntries(typedInto(dialog.form)));
     dialog.root.close();
   });
 

@@ -1,9 +1,8 @@
 // One call: who it is, what it is doing and what can be done with it.
 
 import { KEYS } from "../audio/tones.js";
-import { address, duration, grade, isRinging, markOf, party, refusal, sentence } from "../words.js";
-import { target } from "./dialer.js";
-import { announce, attempt, copyOf, keyedList, onSubmit, setIcon, setText, showText } from "./dom.js";
+import { address, duration, grade, isRinging, markOf, party, refusal, sentence, user } from "../words.js";
+import { announce, attempt, copyOf, keepPastedLines, keyedList, onSubmit, setIcon, setText, showText } from "./dom.js";
 import { fillKeypad, showIdentity } from "./widgets.js";
 
 const KEPT_KEYS = 32;
@@ -47,8 +46,9 @@ export class CallCard {
     fillKeypad(parts.keypad, (key) => this.#press(key));
     this.root.onkeydown = (event) => this.#typed(event);
 
+    keepPastedLines(parts.to);
     onSubmit(parts.transferPanel, parts.error, async ({ submitter }) => {
-      const to = target(parts.to.value);
+      const to = parts.to.value;
       await (submitter === parts.consult ? switchboard.consult(this.#call, to) : this.#transfer({ to }));
       this.#toggle(null);
     });
@@ -66,9 +66,10 @@ export class CallCard {
     const isActive = call.state === "active";
     const isHere = switchboard.isTalkingOn(call);
     const wasActive = this.#call.state === "active";
+    const isSomebodyElse = party(this.#call) !== party(call);
     this.#call = call;
 
-    if (isHere && parts.state.textContent !== words) announce(`${party(call)}: ${words}`);
+    if (isHere && (isSomebodyElse || parts.state.textContent !== words)) announce(`${party(call)}: ${words}`);
     this.root.dataset.state = state;
     this.root.setAttribute("aria-label", `${words}: ${party(call)}`);
     setText(parts.state, words);
@@ -134,7 +135,7 @@ export class CallCard {
   }
 
   #showParty() {
-    const { caller_id: callerId, remote, direction, account } = this.#call;
+    const { caller_id: callerId, remote, direction, account, dialled } = this.#call;
     const parts = this.#parts;
     showIdentity(parts.identity, callerId, remote);
     parts.party.dataset.mark = callerId ? markOf(callerId) : "none";
@@ -142,7 +143,9 @@ export class CallCard {
     parts.named.hidden = !callerId?.name;
     setText(parts.name, callerId?.name ?? "");
     const wentElsewhere = direction === "outgoing" && party(this.#call) !== address(remote);
-    showText(parts.dialled, wentElsewhere && `You called ${address(remote)}`);
+    const isForAnother = direction === "incoming" && dialled && dialled !== user(account);
+    const called = wentElsewhere ? `You called ${address(remote)}` : isForAnother && `They called ${dialled}`;
+    showText(parts.dialled, called);
     showText(parts.account, this.#app.phone.accounts.size > 1 && `On ${address(account)}`);
   }
 

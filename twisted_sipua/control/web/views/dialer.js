@@ -1,11 +1,5 @@
-import { onSubmit, section, setText, showText } from "./dom.js";
+import { keepPastedLines, onSubmit, section, setText, showText } from "./dom.js";
 import { accountChoice, fillKeypad } from "./widgets.js";
-
-/** People paste numbers with spaces, brackets and dashes. Anything else is left for the phone to judge. */
-export function target(text) {
-  const trimmed = text.trim();
-  return /^\+?[\d\s()*#-]+$/.test(trimmed) ? trimmed.replace(/[\s()-]/g, "") : trimmed;
-}
 
 export function showDialer({ phone, switchboard, sound }) {
   const { form, to, erase, keypad, account, verb, anonymous, error } = section("dialer");
@@ -19,11 +13,12 @@ export function showDialer({ phone, switchboard, sound }) {
     sound.playKey(key);
   });
   erase.onclick = () => edit(to.value.slice(0, -1));
+  keepPastedLines(to);
   to.oninput = () => showText(error, null);
   onSubmit(form, error, async () => {
-    if (!target(to.value)) return to.focus();
+    if (!to.value.trim()) return to.focus();
     if (phone.link === "online" && !account.value) throw new Error("Add an account first");
-    await switchboard.dial({ to: target(to.value), account: account.value, anonymous: anonymous.checked });
+    await switchboard.dial({ to: to.value, account: account.value, anonymous: anonymous.checked });
     to.value = "";
   });
 

@@ -93,3 +93,13 @@ export function announce(text, { isUrgent = false } = {}) {
   document.getElementById(isUrgent ? "urgent-news" : "news").append(line);
   setTimeout(() => line.remove(), 10000);
 }
+
+/** A one-line field joins pasted lines with a space, which would make one number of two. */
+export function keepPastedLines(input) {
+  input.onpaste = (event) => {
+    const lines = event.clipboardData.getData("text").trim().split(/\s*[\r\n]\s*/);
+    if (lines.length < 2) return;
+    event.preventDefault();
+    input.setRangeText(lines.join(" | "), input.selectionStart, input.selectionEnd, "end");
+  };
+}

@@ -1,6 +1,5 @@
 import { address, identity, markOf, refusal, sentence, timeOfDay, wayBack } from "../words.js";
-import { target } from "./dialer.js";
-import { announce, copyOf, keyedList, section, setText } from "./dom.js";
+import { announce, copyOf, keepPastedLines, keyedList, section, setText } from "./dom.js";
 import { accountChoice, showIdentity } from "./widgets.js";
 
 const SENDING = "Sending…";
@@ -61,12 +60,13 @@ export function showMessages({ phone }) {
     return row;
   });
 
+  keepPastedLines(to);
   form.onsubmit = (event) => {
     event.preventDefault();
     if (!text.value.trim()) return;
     const time = Date.now();
     const key = `${time}.${Math.random()}`;
-    const message = { key, time, to: target(to.value), text: text.value, account: account.value || null };
+    const message = { key, time, to: to.value.trim(), text: text.value, account: account.value || null };
     phone.history.messages.push(message);
     text.value = "";
     send(message);
