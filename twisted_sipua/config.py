@@ -11,20 +11,11 @@ import msgspec
 from .control.endpoints import Endpoint
 from .control.settings import ControlSettings, check_endpoint_key
 from .phone.explain import explain, shown, suggestion
-from .phone.loose_values import NUMERIC_TEXT, as_meant
+from .phone.loose_values import as_meant, with_numbers_quoted
 from .phone.settings import AccountSettings, IdentitySettings, MediaSettings, Settings, SipSettings
 from .textfile import read_text
 
 MAX_FILE_BYTES = 2**25
-
-# A key for text with a bare number after it. Strings and comments match too, so that they are passed over.
-_TOKENS = re.compile(
-    rf"""(?<![\w-])(?P<start>(?P<mark>["']?)(?P<key>{"|".join(NUMERIC_TEXT)})(?P=mark)[ \t]*=[ \t]*)"""
-    r"(?P<number>[+-]?[0-9][\w.:+-]*+)(?P<hash>#)?"
-    r'|"""(?:[^"\\]++|\\[\s\S]|"(?!""))*+"{0,5}'
-    r"|'''(?:[^']++|'(?!''))*+'{0,5}"
-    r"""|"(?:[^"\\\n]++|\\.)*+"?|'[^'\n]*+'?|#.*"""
-)
 
 S = TypeVar("S", bound=Settings)
 Tables = dict[str, Any]
@@ -71,7 +62,7 @@ def read_tables(path: str | os.PathLike[str]) -> Tables:
     except ValueError as error:
         raise ConfigError(str(error)) from None
     try:
-        tables = tomllib.loads(_TOKENS.sub(_quoted, text))
+        tables = tomllib.loads(with_numbers_quoted(text))
         for name, table in tables.items():
             _check_shape(name, table)
     except tomllib.TOMLDecodeError as error:
@@ -81,16 +72,6 @@ def read_tables(path: str | os.PathLike[str]) -> Tables:
     except ValueError as error:
         raise ConfigError(f"{os.fspath(path)}: {error}") from None
     return with_absolute_paths(tables, os.path.dirname(os.path.abspath(os.path.expanduser(path))))
-
-
-def _quoted(token: re.Match[str]) -> str:
-    """TOML would refuse the password 0123, and read 1_000, 1e5, 0x10 and +49 as other digits."""
-    if token["number"] is None:
-        return token[0]
-    if token["hash"]:
-        line = token.string.count("\n", 0, token.start()) + 1
-        raise ValueError(f'line {line}: {token["key"]}: put it in "quotes", or the # starts a comment')
-    return f'{token["start"]}"{token["number"]}"'
 
 
 def _check_shape(name: str, table: object) -> None:

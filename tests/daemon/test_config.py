@@ -160,3 +160,19 @@ def test_other_tables_take_quoted_numbers_and_any_case(load):
 def test_two_spellings_are_one_account(load):
     with pytest.raises(ConfigError, match="is there twice"):
         load(ACCOUNT + ACCOUNT.replace("sip:", ""))
+
+
+@pytest.mark.parametrize(
+    ("value", "numbers"),
+    [
+        ("+4930123456", ["+4930123456"]),
+        ("'+44 (0)20 7946 0123'", ["+442079460123"]),
+        (
+            "[+12025550199, # the desk's [1]\n 030-123456, 'tel:+1 [202] 555.0100']",
+            ["+12025550199", "030123456", "+12025550100"],
+        ),
+    ],
+)
+def test_an_accounts_numbers_keep_their_plus_and_zero(load, value, numbers):
+    (account,) = load(f"{ACCOUNT}numbers = {value}\ncountry = ' uk'\nexpires = 300").accounts
+    assert (list(account.numbers), account.country, account.expires) == (numbers, "GB", 300)

@@ -56,6 +56,7 @@ SPELLINGS = {
         "sip:+1 555 010 0123@example.com",
         "sip:%2B1%20555%20010%200123@example.com",
         "+1(555)010-0123@example.com",
+        "sip:+1-555-010-0123@example.com",
         "sip:\u200e+1555\u20110100123@example.com",
         "Tel: +1 555 010 0123",
         "Tel.: +1 555 010 0123",
@@ -145,6 +146,7 @@ SPELLINGS = {
     "5550100 ,,5550101": ["555-0100,,555-0101"],
     "*97 ,1234#": ["*97,1234#"],
     "100 ,12": ["100 x12", "100,12"],
+    "9 ,5550100": ["9,555 0100"],
     "ivr ,1": ["ivr,1"],
 }
 
@@ -193,6 +195,10 @@ def test_what_stays_as_it_is(typed):
         ("(555) 010-0123 (555) 010-0124", "more than one number"),
         ("555-010-0123 555 010 0124", "more than one number"),
         ("030 123456 / 030 123457", "more than one number"),
+        ("555-0100 - 555-0101", "more than one number"),
+        ("555-0100 [1]", "footnote"),
+        ("1. 555 0100", "numbering"),
+        ("sip:5550100;user=phone", "not a host"),
         ("5550100;5550101", "more than one number"),
         ("1001/1002", "more than one number"),
         ("555-0100\n555-0101", "one line"),

@@ -1,10 +1,11 @@
-"""An account's address and its servers', as a provider's page gives them. A wrong one raises ValueError."""
+"""An account's address, servers and numbers, as a provider gives them. A wrong one raises ValueError."""
 
 import re
 
 from ..sip.hop import TRANSPORTS
-from ..wire.addresses import read_address
-from ..wire.grammar import ParseError
+from ..wire.addresses import one_line, read_address, unwrapped
+from ..wire.grammar import ParseError, excerpt
+from ..wire.numbers import MOST_DIGITS, read_number
 from ..wire.pasted import plain
 from ..wire.uri import Uri
 
@@ -40,6 +41,27 @@ def over_transport(transport: str, server: Uri | None, aor: Uri) -> Uri:
         kept = {name: aor.params[name] for name in ("transport", "maddr") if name in aor.params}
         server = Uri.build(None, aor.host, aor.port, kept, aor.scheme)
     return _with_transport(server, transport)
+
+
+def own_number(text: str) -> str:
+    """Digits, after a + if it has one."""
+    number = read_number(re.sub("(?i)^tel: *", "", unwrapped(one_line(text)))) or ""
+    if not re.fullmatch(rf"\+[0-9]{{1,{MOST_DIGITS}}}|[0-9]{{1,{MOST_DIGITS + 4}}}", number):
+        raise ValueError(f'{excerpt(text)} is not one telephone number; write them like ["+1 202 555 0199"]')
+    return number
+
+
+def country_code(text: str) -> str | None:
+    """None for a field that was left blank."""
+    code = plain(text[:64]).upper()
+    if not code:
+        return None
+    from phonenumbers import SUPPORTED_REGIONS  # slow to import, and few accounts need it
+
+    code = "GB" if code == "UK" else code
+    if code not in SUPPORTED_REGIONS:
+        raise ValueError(f'{excerpt(text)} is not a country\'s two letters (ISO 3166), such as "US" or "DE"')
+    return code
 
 
 def _with_transport(uri: Uri, transport: str) -> Uri:

@@ -27,6 +27,37 @@ _OTHER_NAMES = {
     "g711a": "pcma",
 }
 
+# TOML's strings and comments, which are matched only to be passed over.
+_PASSED_OVER = (
+    r'"""(?:[^"\\]++|\\[\s\S]|"(?!""))*+"{0,5}'
+    r"|'''(?:[^']++|'(?!''))*+'{0,5}"
+    r"""|"(?:[^"\\\n]++|\\.)*+"?|'[^'\n]*+'?|#.*"""
+)
+_KEYS = "|".join([*NUMERIC_TEXT, "numbers"])
+_BARE = r"(?P<number>[+-]?[0-9][\w.:+-]*+)"
+_ASSIGNMENT = re.compile(
+    rf"""(?<![\w-])(?P<start>(?P<mark>["']?)(?P<key>{_KEYS})(?P=mark)[ \t]*=[ \t]*)"""
+    rf"""(?:{_BARE}(?P<hash>#)?|(?P<list>\[(?:[^]"'#]++|{_PASSED_OVER})*+))|{_PASSED_OVER}"""
+)
+_ITEM = re.compile(f"{_BARE}|{_PASSED_OVER}")
+
+
+def with_numbers_quoted(toml: str) -> str:
+    """TOML would refuse the password 0123, and read 1_000, 1e5, 0x10 and +49 as other digits."""
+
+    def item(token: re.Match[str]) -> str:
+        return f'"{token["number"]}"' if token["number"] else token[0]
+
+    def assignment(token: re.Match[str]) -> str:
+        if token["hash"]:
+            line = toml.count("\n", 0, token.start()) + 1
+            raise ValueError(f'line {line}: {token["key"]}: put it in "quotes", or the # starts a comment')
+        if token["start"] is None:
+            return token[0]
+        return token["start"] + _ITEM.sub(item, token["list"] or token["number"])
+
+    return _ASSIGNMENT.sub(assignment, toml)
+
 
 def as_meant(kind: type[msgspec.Struct], values: Mapping[str, Any]) -> dict[str, Any]:
     """What is in no doubt gets the type that `kind` wants. The rest is left for the conversion to refuse."""
@@ -34,10 +65,16 @@ def as_meant(kind: type[msgspec.Struct], values: Mapping[str, Any]) -> dict[str,
     for key, value in values.items():
         if str(key).lower() == "transport" and "transport" in types and "transport" not in values:
             key = "transport"
-        if key in NUMERIC_TEXT and type(value) is int and abs(value) < 10**_LONGEST:
-            value = str(value)
+        if key in NUMERIC_TEXT:
+            value = _as_text(value)
+        elif key == "numbers" and isinstance(value, list | tuple | str | int):
+            value = [_as_text(each) for each in ([value] if isinstance(value, str | int) else value)]
         meant[key] = _as(types[key], value) if key in types else value
     return meant
+
+
+def _as_text(value: Any) -> Any:
+    return str(value) if type(value) is int and abs(value) < 10**_LONGEST else value
 
 
 @cache
@@ -55,7 +92,7 @@ def _as(wanted: inspect.Type, value: Any) -> Any:
     word = plain(value).lower()
     if isinstance(wanted, inspect.UnionType):
         (wanted,) = (each for each in wanted.types if not isinstance(each, inspect.NoneType))
-        if not word and isinstance(wanted, inspect.LiteralType | inspect.IntType):
+        if not word and isinstance(wanted, inspect.LiteralType | inspect.IntType | inspect.BoolType):
             return None
     if isinstance(wanted, inspect.LiteralType):
         word = re.sub("[ ._-]", "", word)

@@ -17,7 +17,7 @@ from ..textfile import blaming, read_text
 from ..wire.grammar import excerpt
 from ..wire.pasted import visible, without_outer_marks
 from ..wire.uri import ip_literal, parse_host_port
-from .account_addresses import account_uri, over_transport, server_uri
+from .account_addresses import account_uri, country_code, over_transport, own_number, server_uri
 from .errors import PhoneError
 from .explain import explain
 from .loose_values import as_meant
@@ -126,6 +126,9 @@ class AccountSettings(Settings, frozen=True, kw_only=True):
     trust_pai: bool = False
     trusted_hops: Sequence[str] = ()
     accept: Literal["anyone", "proxy", "asserted", "verified"] = "anyone"
+    numbers: Sequence[str] = ()
+    country: str | None = None
+    signed_registration: bool | None = None
 
     def __post_init__(self) -> None:
         self._read_addresses()
@@ -148,6 +151,10 @@ class AccountSettings(Settings, frozen=True, kw_only=True):
                 raise ValueError("use 90 seconds or more, or 0 to ask for no session timer")
         with blaming("trusted_hops"):
             networks(self.trusted_hops)
+        with blaming("numbers"):
+            force_setattr(self, "numbers", tuple(map(own_number, self.numbers)))
+        with blaming("country"):
+            force_setattr(self, "country", country_code(self.country or ""))
 
     def __repr__(self) -> str:
         return f"<AccountSettings {self.aor}>"

@@ -103,7 +103,7 @@ def _split_off_keys(text: str) -> tuple[str, str]:
 def _is_another_number(rest: str, first: str) -> bool:
     if "+" in rest:
         return True
-    if count_digits(rest) < FULL_NUMBER or re.search("[*#]|[,;] *[,;]", rest):
+    if min(count_digits(first), count_digits(rest)) < FULL_NUMBER or re.search("[*#]|[,;] *[,;]", rest):
         return False
     is_formatted = without_separators(rest) != rest
     return is_formatted or (rest[0] == ";" and count_digits(rest) == count_digits(first))
@@ -162,10 +162,13 @@ def _address(text: str, scheme: str, was_typeset: bool) -> DialString:
     uri, keys = read_address(text, scheme), ""
     start, at = len(uri.scheme) + 1, uri.text.find("@")
     user = uri.text[start : at + 1]
+    if is_written_number(uri.host) and not ip_literal(uri.host):
+        raise ParseError(f"{excerpt(uri.host)} is not a host")
     if uri.user is not None:
         number, comma, rest = plain(uri.user).partition(",")
-        # ASCII dashes and dots alone may be part of a user's name, such as 100-1, so they stay.
-        if is_written_number(number) and (was_typeset or not re.fullmatch("[0-9*#+./-]+", uri.user)):
+        # ASCII dashes and dots may be part of a name such as 100-1, and with user=phone they do no harm.
+        as_written = "[0-9*#+./-]+" if uri.params.get("user") == "phone" else "[0-9*#][0-9*#+./-]*|[+0-9]+"
+        if is_written_number(number) and (was_typeset or not re.fullmatch(as_written, uri.user)):
             user, keys = f"{escape_user(read_number(number) or number)}@", read_keys(comma + rest)
         elif _starts_as_a_number(number) and not number.isascii():
             raise _not_a_number(number)

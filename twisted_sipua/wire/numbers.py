@@ -15,7 +15,7 @@ _WRITTEN = re.compile(f"[0-9*#+{re.escape(SEPARATORS)}]+")
 _ABROAD = r"(?:\+|00|011)"
 _BRACKETED_ZERO = re.compile(rf"((?:[*#][0-9*#]*?)?\(?{_ABROAD}\)?\(?([1-9][0-9]{{0,2}})\)?\()0")
 # Italy, San Marino, the Vatican, Côte d'Ivoire, Benin, Gabon and Congo dial the 0 from abroad too.
-_KEEP_THE_ZERO = ("39", "378", "379", "225", "229", "241", "242", "1")
+_KEEP_THE_ZERO = ("39", "378", "379", "225", "229", "241", "242")
 _TOLL_FREE = re.compile(r"(\+?1[ .-]?)?\(?(8([03-8])\3)\)?[ .-]?([0-9A-Za-z .-]+)")
 _LETTER_KEYS = str.maketrans(string.ascii_uppercase, "22233344455566677778889999")
 
@@ -41,6 +41,9 @@ def read_number(text: str) -> str | None:
         raise ParseError(f"{excerpt(text)} looks like more than one number: dial one of them")
     if re.fullmatch(r"\+?[0-9]{5,}\.0+", text):
         raise ParseError(f"{excerpt(text)} looks like a spreadsheet's decimal: write the digits alone")
+    has_note = re.search(r"[(\[][0-9]{1,2}[)\]]$|^[0-9]{1,2}[.)] [^.]*$", text)
+    if has_note and count_digits(text) > FULL_NUMBER:
+        raise ParseError(f"{excerpt(text)} seems to have a footnote or a list's numbering: leave that out")
     return without_separators(_without_trunk_zero(text))
 
 
@@ -64,7 +67,7 @@ def _is_two_numbers(text: str) -> bool:
         return number[0] != "+" or count_digits(number) > MOST_DIGITS + ("(0" in text)
     if re.match(_ABROAD, number):
         return len(number) > MOST_DIGITS + 4
-    groups = re.sub("[0-9]", "0", text).split()
+    groups = [group for group in re.sub("[0-9]", "0", text).split() if "0" in group]
     half = len(groups) // 2
     is_twice = len(number) >= 2 * FULL_NUMBER and groups[:half] == groups[half:]
     # A longer one has a prefix for an outside line or a carrier, and then for abroad.
