@@ -8,7 +8,7 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
-from twisted_sipua.identity import credential, roots
+from twisted_sipua.identity import chain, credential
 from twisted_sipua.identity.authority import DAY, Authority, Issued
 
 from .support import NOW, STI_CA, WEB_CA, assert_fails, authority, invite, ok, rsa_key
@@ -134,18 +134,16 @@ def test_a_certificate_from_the_future(world):
 
 
 def test_a_tangle_of_intermediates_is_not_searched(world, monkeypatch):
-    """Each could have issued each of the next name, which would cost the library over a hundred checks."""
+    """Each could have issued each of the next name, so a full search would make hundreds of checks."""
     a, b = authority("A"), authority("B")
-    tangle = [
-        issuer._sign(ca._subject, ca._key, (), 1, True) for ca, issuer in [(a, a), *[(a, b), (b, a)] * 2]
-    ]
+    tangle = [issuer._sign(ca._subject, ca._key, (), 1, True) for ca, issuer in [(a, b), (b, a)] * 4]
     signer = a.domain("atlanta.test", "ec")
-    offered = []
-    choose = roots._one_for_each_name
-    monkeypatch.setattr(roots, "_one_for_each_name", lambda given: offered.extend(choose(given)) or offered)
+    searches = []
+    validate = chain._validate
+    monkeypatch.setattr(chain, "_validate", lambda *given: searches.append(given) or validate(*given))
     request = world.passport(signer=Issued(signer.key, signer.certificate, tuple(tangle)))
     assert_fails(world.verify(request), 437, "no valid chain")
-    assert offered == tangle[1:3]
+    assert len(searches) == 5
 
 
 def test_the_forms_in_which_certificates_are_served(world):

@@ -82,7 +82,7 @@ def _parse(der: bytes) -> SignedData:
             raise CheckFailed(INVALID, "what is signed is not a MIME body")
         content_digest = values["message_digest"][0].native
     return SignedData(
-        Credential(_chain(data, signer["sid"])),
+        _credential(data, signer["sid"]),
         data["encap_content_info"]["content"].native,
         signer["signature"].native,
         signer["digest_algorithm"]["algorithm"].native,
@@ -92,13 +92,14 @@ def _parse(der: bytes) -> SignedData:
     )
 
 
-def _chain(data: Any, signer_id: Any) -> list[bytes]:
-    """The certificates come in no order: put the signer's first."""
+def _credential(data: Any, signer_id: Any) -> Credential:
+    """The certificates come in no order."""
     choices = list(data["certificates"] or ())[:MAX_CHAIN]
     certificates = [choice.chosen for choice in choices if choice.name == "certificate"]
     for certificate in certificates:
         if _identifies(signer_id, certificate):
-            return [certificate.dump(), *(other.dump() for other in certificates if other is not certificate)]
+            others = [other.dump() for other in certificates if other is not certificate]
+            return Credential.of(certificate.dump(), others)
     raise CheckFailed(UNTRUSTED, "the signer's certificate is not included")
 
 

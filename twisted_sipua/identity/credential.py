@@ -1,8 +1,9 @@
 """A signer's certificate: whether it can be trusted, and for which domains and numbers."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from typing import TypeVar
 
 from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import rsa
@@ -11,13 +12,18 @@ from cryptography.x509.oid import NameOID
 from ..wire.dates import format_date
 from ..wire.grammar import excerpt, printable
 from ..wire.uri import ip_literal
-from .certificates import extension, raw_extension, split_certificates
+from .certificates import Certificate, attributes, extension, raw_extension, readable, split_certificates
+from .chain import DAMAGE, find_path
+from .revocable import Revocable
 from .roots import Roots
 from .stir_extensions import TN_AUTH_LIST, ClaimConstraints, NumberList
 from .verdict import INVALID, UNFETCHABLE, UNTRUSTED, CheckFailed
 
-MAX_CHAIN = 6
+MAX_CHAIN = 10
+MAX_SIGNERS = 3
 MIN_RSA_BITS = 1024  # RFC 4474 section 9
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +34,9 @@ class Grant:
     not_after: float
     domains: frozenset[str]
     number_lists: list[NumberList | None]  # the signer's, then each issuer's
+    path: Sequence[Certificate]
+    roots: Roots
+    revocable: Sequence[Revocable]
 
     def require_domain(self, host: str, *, wildcards: bool = False) -> None:
         host = host.rstrip(".")
@@ -48,40 +57,84 @@ class Grant:
 
 
 class Credential:
-    """The signer's certificate, followed by any that may lead to a root."""
+    """The signer's certificate, and any that may lead to a root."""
 
-    def __init__(self, ders: Iterable[bytes]) -> None:
+    def __init__(self, leaf: Certificate, others: Sequence[Certificate]) -> None:
+        self.leaf = leaf
         try:
-            self._chain = [x509.load_der_x509_certificate(der) for der in islice(ders, MAX_CHAIN)]
-            leaf = self._chain[0]
-            self.key = leaf.public_key()
-            self.holder = _holder(leaf)
-            self.lists_numbers = raw_extension(leaf, TN_AUTH_LIST) is not None
-            self.constraints = ClaimConstraints.of(leaf)
-            self._not_before = leaf.not_valid_before_utc.timestamp()
-            self._not_after = leaf.not_valid_after_utc.timestamp()
+            self.key = leaf.key
+            self.holder = _holder(leaf.fields)
+            self.lists_numbers = raw_extension(leaf.fields, TN_AUTH_LIST) is not None
+            self.constraints = ClaimConstraints.of(leaf.fields)
         except Exception:
             # Fields are decoded on first use, and each kind of damage has an exception of its own.
-            raise CheckFailed(UNFETCHABLE, "the certificate is not readable PEM or DER") from None
+            raise _unreadable() from None
+        self._others = others
+        self._rivals: list[Credential] = []
         self._grants: dict[Roots, Grant] = {}
 
     @staticmethod
+    def of(signer: bytes, others: Iterable[bytes]) -> "Credential":
+        try:
+            leaf = Certificate(signer)
+        except ValueError:
+            raise _unreadable() from None
+        return Credential(leaf, list(readable(others)))
+
+    @staticmethod
     def parse(data: bytes) -> "Credential":
-        return Credential(split_certificates(data))
+        """They may come in any order. This is the likeliest signer; `as_signer` tries the rest."""
+        ders = list(dict.fromkeys(islice(split_certificates(data), MAX_CHAIN)))
+        certificates = list(readable(ders))
+        found, damaged = [], len(certificates) < len(ders)
+        for certificate in certificates:
+            try:
+                found.append(
+                    Credential(certificate, [each for each in certificates if each is not certificate])
+                )
+            except CheckFailed:
+                damaged = True
+        issuers = {each.issuer for each in certificates if not each.is_self_issued}
+        found.sort(
+            key=lambda each: (each.leaf.subject in issuers, not each.lists_numbers, each.leaf.is_self_issued)
+        )
+        signers = [each for each in found if not each.leaf.is_authority]
+        # A CA may sign messages itself. But beside a damaged certificate, it is only that one's issuer.
+        if found and found[0].leaf.is_authority and (signers or not damaged):
+            signers.append(found[0])
+        if not signers:
+            raise _unreadable()
+        signers[0]._rivals = signers[1:MAX_SIGNERS]
+        return signers[0]
+
+    def as_signer(self, check: Callable[["Credential"], T], steps: list[str]) -> T:
+        """`check` with each certificate that may have signed. Raises the failure that got furthest."""
+        if not self._rivals:
+            return check(self)
+        start, failures = len(steps), []
+        for signer in (self, *self._rivals):
+            try:
+                return check(signer)
+            except CheckFailed as failure:
+                failures.append((steps[start:], failure))
+                del steps[start:]
+        taken, furthest = max(failures, key=lambda each: len(each[0]))
+        steps += taken
+        raise furthest
 
     def trusted(self, roots: Roots, now: float, signed_at: float, steps: list[str]) -> Grant:
-        if now > self._not_after:
-            raise CheckFailed(UNTRUSTED, f"the certificate expired on {format_date(self._not_after)}")
-        if now < self._not_before:
+        if now > self.leaf.not_after:
+            raise CheckFailed(UNTRUSTED, f"the certificate expired on {format_date(self.leaf.not_after)}")
+        if now < self.leaf.not_before:
             raise CheckFailed(
-                UNTRUSTED, f"the certificate is not valid until {format_date(self._not_before)}"
+                UNTRUSTED, f"the certificate is not valid until {format_date(self.leaf.not_before)}"
             )
         if isinstance(self.key, rsa.RSAPublicKey) and self.key.key_size < MIN_RSA_BITS:
             raise CheckFailed(UNTRUSTED, f"the certificate's key has fewer than {MIN_RSA_BITS} bits")
         # Between the same certificates and the same roots, only the time can change the outcome.
         grant = self._grants.get(roots)
         if grant is None or not grant.not_before <= now <= grant.not_after:
-            grant = self._grants[roots] = _grant(roots.path(self._chain, now))
+            grant = self._grants[roots] = _grant(find_path(self.leaf, self._others, roots, now), roots)
         steps.append(f"The certificate of {self.holder} chains to {roots.description}.")
         if not grant.not_before <= signed_at <= grant.not_after:
             raise CheckFailed(UNTRUSTED, "the certificate was not valid at the time of signing")
@@ -93,28 +146,44 @@ def mismatch() -> CheckFailed:
     return CheckFailed(INVALID, "the message was changed after signing, or signed with another key")
 
 
-def _grant(path: list[x509.Certificate]) -> Grant:
+def _unreadable() -> CheckFailed:
+    return CheckFailed(UNFETCHABLE, "the certificate is not readable PEM or DER")
+
+
+def _grant(path: list[Certificate], roots: Roots) -> Grant:
+    number_lists = [_number_list(certificate) for certificate in path]
+    return Grant(
+        max(certificate.not_before for certificate in path),
+        min(certificate.not_after for certificate in path),
+        frozenset(name.lower().rstrip(".") for name in _domains([each.fields for each in path])),
+        number_lists,
+        path,
+        roots,
+        Revocable.in_path(path, for_numbers=number_lists[0] is not None),
+    )
+
+
+def _number_list(certificate: Certificate) -> NumberList | None:
     try:
-        return Grant(
-            max(certificate.not_valid_before_utc for certificate in path).timestamp(),
-            min(certificate.not_valid_after_utc for certificate in path).timestamp(),
-            frozenset(name.lower().rstrip(".") for name in _domains(path)),
-            [NumberList.of(certificate) for certificate in path],
-        )
-    except (ValueError, TypeError, x509.DuplicateExtension, x509.UnsupportedGeneralNameType):
-        raise CheckFailed(UNTRUSTED, "a certificate in the chain has a damaged extension") from None
+        return NumberList.of(certificate.fields)
+    except DAMAGE:
+        fault = f"{certificate.name} has a malformed TNAuthList"
+        raise CheckFailed(UNTRUSTED, f"a certificate in the chain has a damaged extension: {fault}") from None
 
 
 def _domains(path: list[x509.Certificate]) -> list[str]:
     """RFC 5922 section 7.1."""
     names = extension(path[0], x509.SubjectAlternativeName)
     # A CA that is confined to some DNS names must not escape through a URI or a common name.
-    confined = any(extension(issuer, x509.NameConstraints) is not None for issuer in path[1:])
+    confined = [limits for issuer in path[1:] if (limits := extension(issuer, x509.NameConstraints))]
     if names is None:
-        return [] if confined else _attributes(path[0], NameOID.COMMON_NAME)
+        return [] if confined else attributes(path[0].subject, NameOID.COMMON_NAME)
     dns_names = names.get_values_for_type(x509.DNSName)
     if confined:
-        return dns_names
+        # OpenSSL compares names as written, so a wildcard or a final dot would slip past an excluded one.
+        excluded = [name.value for each in confined for name in each.excluded_subtrees or ()]
+        stars = {"*." + name.lower().partition(".")[2] for name in excluded if isinstance(name, str)}
+        return [name for name in dns_names if not name.endswith(".") and name.lower() not in stars]
     sip_hosts = [
         uri[4:].partition(";")[0].partition(":")[0]
         for uri in names.get_values_for_type(x509.UniformResourceIdentifier)
@@ -124,11 +193,7 @@ def _domains(path: list[x509.Certificate]) -> list[str]:
 
 
 def _holder(certificate: x509.Certificate) -> str:
-    names = _attributes(certificate, NameOID.ORGANIZATION_NAME) or _attributes(
-        certificate, NameOID.COMMON_NAME
+    names = attributes(certificate.subject, NameOID.ORGANIZATION_NAME) or attributes(
+        certificate.subject, NameOID.COMMON_NAME
     )
     return printable(names[0][:100]) if names else "an unnamed signer"
-
-
-def _attributes(certificate: x509.Certificate, oid: x509.ObjectIdentifier) -> list[str]:
-    return [str(attribute.value) for attribute in certificate.subject.get_attributes_for_oid(oid)]

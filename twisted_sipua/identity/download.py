@@ -10,7 +10,8 @@ from twisted.internet.defer import CancelledError
 from ..wire.grammar import excerpt
 from ..wire.uri import format_host_port, ip_literal
 from .address_guard import AddressGuard
-from .http_get import HttpError, Reply, Unreachable, http_get
+from .chain import to_openssl
+from .http_get import MAX_BODY_BYTES, HttpError, Reply, Unreachable, http_get
 from .jobs import Job, Waiting, in_thread
 from .roots import Roots, system_certificates
 
@@ -63,10 +64,15 @@ class Downloader:
         self._extra_roots = extra_roots
         self._tls: Job[Callable[[str], object]] | None = None
 
-    async def get(self, url: str, deadline: float) -> bytes:
+    async def get(
+        self, url: str, deadline: float, limit: int = MAX_BODY_BYTES, *, https_only: bool = False
+    ) -> bytes:
         """Raises HttpError. The caller cancels it at the deadline."""
         for _ in range(MAX_REDIRECTS + 1):
-            reply = await self._ask(Location.parse(url), deadline)
+            location = Location.parse(url)
+            if https_only and not location.secure:
+                raise HttpError("the server redirects from https to http")
+            reply = await self._ask(location, deadline, limit)
             if reply.status == 200:
                 return reply.body
             if reply.status not in (301, 302, 303, 307, 308) or reply.location is None:
@@ -77,7 +83,7 @@ class Downloader:
                 raise HttpError("the server redirects to something that is not a URL") from None
         raise HttpError(f"more than {MAX_REDIRECTS} redirects")
 
-    async def _ask(self, location: Location, deadline: float) -> Reply:
+    async def _ask(self, location: Location, deadline: float, limit: int) -> Reply:
         addresses = await self._permitted_addresses(location.host)
         tls = await self._tls_for(location.host, deadline) if location.secure else None
         while True:
@@ -94,6 +100,7 @@ class Downloader:
                     path=location.path,
                     tls=tls,
                     connect_timeout=share,
+                    limit=limit,
                 )
             except Unreachable:
                 if not addresses:
@@ -128,12 +135,11 @@ class Downloader:
             raise HttpError(f"{host} is not a name that TLS can check") from None
 
     def _load_tls(self) -> Callable[[str], object]:
-        from OpenSSL.crypto import X509
         from twisted.internet import ssl
 
         roots = [*system_certificates(), *(self._extra_roots.certificates if self._extra_roots else ())]
         untyped: Any = ssl
         trust = untyped.trustRootFromCertificates(
-            [untyped.Certificate(X509.from_cryptography(root)) for root in roots]
+            [untyped.Certificate(root) for root in map(to_openssl, roots) if root is not None]
         )
         return lambda host: ssl.optionsForClientTLS(host, trustRoot=trust)

@@ -26,16 +26,24 @@ class Reply(NamedTuple):
 
 
 def http_get(
-    reactor: Any, address: str, port: int, *, host: str, path: str, tls: object, connect_timeout: float
+    reactor: Any,
+    address: str,
+    port: int,
+    *,
+    host: str,
+    path: str,
+    tls: object,
+    connect_timeout: float,
+    limit: int,
 ) -> Deferred[Reply]:
-    """`tls` is a client connection creator, or None for plain HTTP."""
+    """`tls` is a client connection creator, or None for plain HTTP. `limit` is the body's, in bytes."""
     headers = [
         ("Host", host),
         ("Accept", "application/pkix-cert, application/pem-certificate-chain, */*"),
         ("User-Agent", "twisted-sipua"),
         ("Connection", "close"),
     ]
-    exchange = _Exchange(h11.Request(method="GET", target=path, headers=headers))
+    exchange = _Exchange(h11.Request(method="GET", target=path, headers=headers), limit)
     factory = _Factory(exchange)
     if tls is None:
         exchange.connector = reactor.connectTCP(address, port, factory, timeout=connect_timeout)
@@ -45,10 +53,11 @@ def http_get(
 
 
 class _Exchange(Protocol):
-    def __init__(self, request: h11.Request) -> None:
+    def __init__(self, request: h11.Request, limit: int) -> None:
         self.reply: Deferred[Reply] = Deferred(lambda _: self._disconnect())
         self.connector: Any = None
         self._request = request
+        self._limit = limit
         self._http = h11.Connection(h11.CLIENT, max_incomplete_event_size=MAX_HEAD_BYTES)
         self._received = 0
         self._body = bytearray()
@@ -60,7 +69,7 @@ class _Exchange(Protocol):
 
     def dataReceived(self, data: bytes) -> None:
         self._received += len(data)
-        if self._received > MAX_HEAD_BYTES + MAX_BODY_BYTES:
+        if self._received > MAX_HEAD_BYTES + self._limit:
             self._too_large()
         else:
             self._read(data)
@@ -93,7 +102,7 @@ class _Exchange(Protocol):
                 self.finish(Reply(event.status_code, location.decode("latin-1") if location else None, b""))
         elif isinstance(event, h11.Data):
             self._body += event.data
-            if len(self._body) > MAX_BODY_BYTES:
+            if len(self._body) > self._limit:
                 self._too_large()
         elif isinstance(event, h11.EndOfMessage):
             self.finish(Reply(200, None, bytes(self._body)))
@@ -101,7 +110,7 @@ class _Exchange(Protocol):
             self.finish(HttpError("the server's answer is cut short"))
 
     def _too_large(self) -> None:
-        self.finish(HttpError(f"it is larger than {MAX_BODY_BYTES // 1024} KiB"))
+        self.finish(HttpError(f"it is larger than {self._limit // 1024} KiB"))
 
     def finish(self, outcome: Reply | HttpError) -> None:
         if self._over:
