@@ -29,11 +29,14 @@ class _Finding(NamedTuple):
 class Revocations:
     """A list's signer must chain to the same roots as the certificate. A fetch delays calls for `timeout`."""
 
-    def __init__(self, reactor: Any, downloader: Downloader, waiting: Waiting, timeout: float) -> None:
+    def __init__(
+        self, reactor: Any, downloader: Downloader, waiting: Waiting, timeout: float, *, fetches: bool = True
+    ) -> None:
         self._reactor = reactor
         self._downloader = downloader
         self._waiting = waiting
         self._timeout = timeout
+        self._fetches = fetches
         self._sources: dict[Roots, OrderedDict[str, ListSource]] = {}
         self._closed = False
 
@@ -42,6 +45,9 @@ class Revocations:
         if not grant.revocable:
             steps.append("The certificate names no revocation list.")
             return "no_list"
+        if not self._fetches:
+            steps.append("Revocation was not checked, since nothing is to be fetched.")
+            return "unknown"
         asked = [
             (
                 revocable,
@@ -90,12 +96,12 @@ class Revocations:
             sources[point.url] = source
         sources.move_to_end(point.url)
         source.note(revocable, point)
-        if source.is_due(now) and not self._closed and _fetches(sources) < MAX_FETCHES:
+        if source.is_due(now) and not self._closed and _under_way(sources) < MAX_FETCHES:
             source.fetch(now)
         return source
 
 
-def _fetches(sources: OrderedDict[str, ListSource]) -> int:
+def _under_way(sources: OrderedDict[str, ListSource]) -> int:
     return sum(source.fetching is not None for source in sources.values())
 
 
