@@ -166,6 +166,16 @@ def test_attended_transfer(window, near, far, third):
     eventually(lambda: tone_share(listen(third, joined["call"], 0.2), FAR_HZ) > 0.8, "third hears far")
 
 
+def test_transfer_while_the_consultation_rings(window, near, far, third):
+    take_call(window, near, far)
+    start_transfer(window, user_at(third), "Talk first")
+    expect(window.card("Ringing")).to_be_visible()
+    window.press("Transfer far@127.0.0.1 to them")
+    call = third.wait_event("call.incoming", lambda event: "far@" in event["call"]["remote"])["call"]
+    third.request("call.answer", call=call["id"])
+    expect(window.cards).to_have_count(0)
+
+
 def test_audio_follows_when_the_far_end_transfers_us(window, near, far, third):
     call = take_call(window, near, far)
     far.request("call.transfer", call=call["id"], to=user_at(third))

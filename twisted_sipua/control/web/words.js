@@ -22,6 +22,12 @@ const REFUSALS = {
   604: "No such address",
 };
 
+const VERDICTS = new Map([
+  ["tn-validation-passed", "the number passed its check"],
+  ["tn-validation-failed", "the number failed its check"],
+  ["no-tn-validation", "the number was not checked"],
+]);
+
 /** Without the scheme and parameters. The user part stays whole, since it can imitate a host. */
 export function address(uri) {
   return /^(?:sips?:((?:[^@]*@)?[^;?]*)|tel:([^;]*))/i.exec(uri)?.slice(1).join("") || uri;
@@ -55,6 +61,22 @@ export function markOf(callerId) {
 
 export function party(call) {
   return call.caller_id ? identity(call.caller_id) : address(call.remote);
+}
+
+/** What the provider says of the caller's number. The phone has not checked this itself. */
+export function providersWord({ verstat, attestation }) {
+  const verdict = VERDICTS.get(verstat?.toLowerCase().replace(/-[abc]$/, ""));
+  const words = [verdict, attestation && `attestation ${attestation}`].filter(Boolean);
+  return words.length ? `Your provider says: ${words.join(", ")}` : null;
+}
+
+/** Names whoever forwarded the call last. */
+export function forwarding(forwarders) {
+  if (!forwarders?.length) return null;
+  const [latest, ...earlier] = forwarders;
+  const who = latest.anonymous ? "somebody who withheld their identity" : identity(latest);
+  const trust = latest.trust === "verified" ? "verified" : "not checked";
+  return `Forwarded by ${who} (${trust})${earlier.length ? `, after ${earlier.length} more` : ""}`;
 }
 
 export function isRinging(call) {

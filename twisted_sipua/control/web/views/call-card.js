@@ -1,7 +1,9 @@
 // One call: who it is, what it is doing and what can be done with it.
 
 import { KEYS } from "../audio/tones.js";
-import { address, duration, grade, isRinging, markOf, party, refusal, sentence, user } from "../words.js";
+import {
+  address, duration, forwarding, grade, isRinging, markOf, party, providersWord, refusal, sentence, user,
+} from "../words.js";
 import { announce, attempt, copyOf, keepPastedLines, keyedList, onSubmit, setIcon, setText, showText } from "./dom.js";
 import { fillKeypad, showIdentity } from "./widgets.js";
 
@@ -99,7 +101,7 @@ export class CallCard {
     const offered = isActive ? others.slice(-4) : [];
     this.#listTargets(offered);
     this.#listMerges(isHere && !call.held ? offered.filter((other) => !group.includes(other)) : []);
-    const waiting = isActive && switchboard.waitingFor(call);
+    const waiting = switchboard.waitingFor(call);
     showText(parts.complete, waiting && `Transfer ${party(waiting)} to them`);
 
     parts.quality.hidden = !isActive || call.held;
@@ -141,7 +143,10 @@ export class CallCard {
     parts.party.dataset.mark = callerId ? markOf(callerId) : "none";
     showText(parts.explanation, callerId?.explanation);
     parts.named.hidden = !callerId?.name;
+    setText(parts.nameTrust, callerId?.name_signed ? "Name, signed" : "Name given, not checked");
     setText(parts.name, callerId?.name ?? "");
+    showText(parts.provider, callerId && providersWord(callerId));
+    showText(parts.forwarded, forwarding(this.#call.forwarded_by));
     const wentElsewhere = direction === "outgoing" && party(this.#call) !== address(remote);
     const isForAnother = direction === "incoming" && dialled && dialled !== user(account);
     const called = wentElsewhere ? `You called ${address(remote)}` : isForAnother && `They called ${dialled}`;
