@@ -100,13 +100,23 @@ def assert_they_talk(one, other):
     other.hears(first)
 
 
-def assert_audio_path(pbx, direct):
-    """Direct once Asterisk has given each phone the other's address."""
-    handing_over = r"s=Asterisk\s+c=IN IP4 127\.0\.0\.1\s"
-    if direct:
-        pbx.wait_log(handing_over, times=2)
-    else:
-        assert not re.search(handing_over, pbx.log())
+def _audio_addresses(pbx):
+    """Where Asterisk last told each phone that is still in a call to send its audio."""
+    addresses = {}
+    for message in pbx.log().split("<--- "):
+        if not (call_id := re.search(r"Call-ID: (\S+)", message)):
+            continue
+        if re.search(r"CSeq: \d+ (BYE|CANCEL)", message):
+            addresses.pop(call_id[1], None)
+        elif address := re.search(r"s=Asterisk\s+c=IN IP4 (\S+)", message):
+            addresses[call_id[1]] = address[1]
+    return list(addresses.values())
+
+
+def wait_for_audio_path(desk):
+    """Of the office's one call. Audio passes through Asterisk until `direct_media` has taken effect."""
+    address = "127.0.0.1" if desk.number.startswith("30") else desk.pbx.address
+    wait_until(lambda: _audio_addresses(desk.pbx) == [address] * 2, f"both phones send to {address}")
 
 
 def assert_keys_cross(one, other):

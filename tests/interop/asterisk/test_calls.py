@@ -4,7 +4,7 @@ import pytest
 
 from tests.support.asterisk import MUSIC
 
-from .office import assert_audio_path, assert_keys_cross, assert_they_talk
+from .office import assert_keys_cross, assert_they_talk, wait_for_audio_path
 
 CARRIED_AND_DIRECT = pytest.mark.parametrize("users", [(101, 102), (301, 302)], ids=["carried", "direct"])
 
@@ -13,7 +13,7 @@ CARRIED_AND_DIRECT = pytest.mark.parametrize("users", [(101, 102), (301, 302)], 
 def test_audio_and_keys_cross(office, users):
     caller, callee = office.desks(*users)
     ours, theirs = caller.call(callee)
-    assert_audio_path(office.pbx, direct=users[0] == 301)
+    wait_for_audio_path(caller)
     assert_they_talk(ours, theirs)
     assert_keys_cross(ours, theirs)
 
@@ -22,12 +22,13 @@ def test_audio_and_keys_cross(office, users):
 def test_a_hold_brings_music_and_no_loss(office, users):
     caller, callee = office.desks(*users)
     ours, theirs = caller.call(callee)
-    assert_audio_path(office.pbx, direct=users[0] == 301)
+    wait_for_audio_path(caller)
     assert_they_talk(ours, theirs)
     for holder, held in ((ours, theirs), (theirs, ours)):
         holder.request("hold")
         held.hears(MUSIC, seconds=1.5)
         holder.request("resume")
+        wait_for_audio_path(caller)
         assert_they_talk(ours, theirs)
     assert_keys_cross(ours, theirs)
     assert [call.request("stats")["packets_lost"] for call in (ours, theirs)] == [0, 0]

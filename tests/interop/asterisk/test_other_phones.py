@@ -9,7 +9,7 @@ import pytest
 from tests.interop.calling import OUR_TONE, THEIR_TONE, wait_until
 from tests.support.asterisk import PASSWORD
 
-from .office import assert_audio_path
+from .office import wait_for_audio_path
 
 pytestmark = [
     pytest.mark.parametrize("we_call", [True, False], ids=["we call", "it calls"]),
@@ -26,7 +26,7 @@ def connect(office, users, other, we_call, accept):
     else:
         other.dial(desk.aor)
         call = desk.incoming().answer()
-    assert_audio_path(office.pbx, direct=users[0] == "301")
+    wait_for_audio_path(desk)
     call.say(OUR_TONE)
     other.wait_for_tone(OUR_TONE)
     call.hears(THEIR_TONE)

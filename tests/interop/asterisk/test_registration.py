@@ -53,6 +53,7 @@ def test_it_is_reachable_after_a_restart(office, transport):
     office.pbx.stop()
     office.pbx.start()
     if transport != "udp":
-        office.pbx.wait_log("Added contact .* to AOR '101'", times=2)
+        # It listens before it is ready, and a REGISTER that it drops then takes 32 s to time out.
+        office.pbx.wait_log("Added contact .* to AOR '101'", times=2, timeout=60)
         office.phone.wait_account(alice.aor)
     assert_calls_work_both_ways(office.desk(102), alice)

@@ -4,7 +4,7 @@ import pytest
 
 from tests.support.asterisk import MUSIC
 
-from .office import assert_keys_cross, assert_they_talk
+from .office import assert_keys_cross, assert_they_talk, wait_for_audio_path
 
 
 @pytest.fixture(params=[101, 201, 301], ids=["pai", "rpid", "direct media"])
@@ -17,6 +17,14 @@ def assert_handed_over(call):
     call.wait("ended")
 
 
+def assert_joined(caller, ours, callee, theirs):
+    ours.wait_party(callee)
+    theirs.wait_party(caller)
+    wait_for_audio_path(caller)
+    assert_they_talk(ours, theirs)
+    assert_keys_cross(ours, theirs)
+
+
 def test_blind_transfer(desks):
     caller, middle, target = desks
     ours, passed = caller.call(middle)
@@ -24,10 +32,7 @@ def test_blind_transfer(desks):
     passed.request("transfer", to=target.number)
     theirs = target.incoming().answer()
     assert_handed_over(passed)
-    assert_they_talk(ours, theirs)
-    assert_keys_cross(ours, theirs)
-    ours.wait_party(target)
-    theirs.wait_party(caller)
+    assert_joined(caller, ours, target, theirs)
 
 
 def test_attended_transfer(desks):
@@ -40,10 +45,7 @@ def test_attended_transfer(desks):
     passed.request("transfer", to_call=asking.id)
     assert_handed_over(passed)
     asking.wait("ended")
-    assert_they_talk(ours, theirs)
-    assert_keys_cross(ours, theirs)
-    ours.wait_party(target)
-    theirs.wait_party(caller)
+    assert_joined(caller, ours, target, theirs)
 
 
 def test_transfer_to_a_call_that_still_rings(desks):
@@ -57,9 +59,7 @@ def test_transfer_to_a_call_that_still_rings(desks):
     assert_handed_over(passed)
     asking.wait("ended")
     theirs.answer()
-    assert_they_talk(ours, theirs)
-    ours.wait_party(target)
-    theirs.wait_party(caller)
+    assert_joined(caller, ours, target, theirs)
 
 
 def test_a_transfer_to_no_such_number_leaves_the_call(office):
@@ -76,9 +76,7 @@ def test_pickup(desks):
     theirs = colleague.reach("*8")
     ours.wait("active")
     ringing.wait("ended")
-    assert_they_talk(ours, theirs)
-    ours.wait_party(colleague)
-    theirs.wait_party(caller)
+    assert_joined(caller, ours, colleague, theirs)
 
 
 def test_park_and_retrieve(office):
@@ -92,7 +90,5 @@ def test_park_and_retrieve(office):
     carol.wait_lamp(701, "dialog", "busy")
 
     theirs = carol.reach(701)
-    assert_they_talk(ours, theirs)
+    assert_joined(alice, ours, carol, theirs)
     carol.wait_lamp(701, "dialog", "idle")
-    ours.wait_party(carol)
-    theirs.wait_party(alice)
