@@ -16,6 +16,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import rsa
@@ -33,7 +34,8 @@ PASSWORD = "change-me"
 MUSIC = 1500  # Hz
 
 
-def _system():
+def need_asterisk():
+    """The folder of the Debian 11 that holds it."""
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     root = Path(os.environ.get("SIPUA_ASTERISK_ROOT") or cache / "sipua/asterisk").absolute()
     if not (root / "usr/lib/asterisk/modules/app_voicemail.so").exists():
@@ -51,7 +53,7 @@ class Asterisk(Peer):
     """`ca_file` is the root of its certificate, which has its address as common name and no other name."""
 
     def __init__(self):
-        self._root = _system()
+        self._root = need_asterisk()
         self.address = f"{random_network()}.10"
         self._temporary = tempfile.TemporaryDirectory(prefix="asterisk-")
         self.folder = Path(self._temporary.name)
@@ -150,7 +152,11 @@ class Asterisk(Peer):
 
 def main():
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    with Asterisk() as pbx, contextlib.suppress(KeyboardInterrupt):
+    try:
+        pbx = Asterisk()
+    except (pytest.skip.Exception, pytest.fail.Exception) as lack:
+        sys.exit(lack.msg)
+    with pbx, contextlib.suppress(KeyboardInterrupt):
         print(f"Register as {pbx.uri(101)}, 102 or 103, with the password {PASSWORD!r}.")
         print("Call 600 for an echo, or *102 to leave a message. examples/asterisk/README.md has the rest.")
         print(f"TLS is at {pbx.proxy('tls')}, with the fingerprint {pbx.fingerprint}")

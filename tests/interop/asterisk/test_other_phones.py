@@ -35,8 +35,16 @@ def connect(office, users, other, we_call, accept):
 
 
 def test_baresip(office, make_baresip, users, we_call):
-    codecs = ("opus", "g722", "pcmu")
-    baresip = make_baresip(users[1], office.pbx.address, password=PASSWORD, codecs=codecs, auto_answer=True)
+    # Asterisk may restamp a call's first packet and pass the rest on as they are. If the sequence number
+    # falls there, baresip's jitter buffer drops all that follows as late.
+    baresip = make_baresip(
+        users[1],
+        office.pbx.address,
+        password=PASSWORD,
+        codecs=("opus", "g722", "pcmu"),
+        auto_answer=True,
+        config="jitter_buffer_delay 0-0",
+    )
     call = connect(office, users, baresip, we_call, lambda: baresip.wait_event("CALL_ESTABLISHED"))
     assert [baresip.wait_event("CALL_DTMF_START")["param"] for _ in range(3)] == list("11#")
     baresip.sndcode("*0")

@@ -48,7 +48,8 @@ def test_a_message_outlasts_the_rtp_timeout(pbx, make_daemon):
     talk_for(call, 1)
     received = call.request("stats")["packets_received"]
     talk_for(call, 10)
-    assert call.request("hangup") and call.wait_event("call.ended")["stats"]["packets_received"] == received
+    call.request("hangup")
+    assert call.wait_event("call.ended")["stats"]["packets_received"] == received
     (message,) = wait_until(lambda: pbx.messages("102"), "the message is saved")
     assert tone_seconds(message, 700) > 8
 
@@ -71,6 +72,24 @@ def test_a_message_lights_the_lamp(office, number, subscribes):
 
     states = [e["state"]["status"] for e in office.phone.events("watch.changed") if e["uri"] == owner.aor]
     assert "unknown" not in states[states.index("empty") :]
+
+
+def test_a_refused_caller_leaves_a_message_that_is_heard_later(office):
+    alice, bob = office.desks(101, 102)
+    bob.watch(102, "voicemail")
+    call = alice.dial(102)
+    bob.incoming().request("hangup", status=486)
+    call.wait("active")
+    call.say(700)
+    office.pbx.wait_log("Recording the message")
+    talk_for(call, 2)
+    call.request("hangup")
+    bob.wait_lamp(102, "voicemail", "waiting")
+
+    mailbox = bob.reach("*97")
+    office.pbx.wait_log("Playing 'vm-youhave")
+    mailbox.request("dtmf", digits="1")
+    mailbox.hears(700)
 
 
 def test_three_meet_in_a_conference(office):
