@@ -19,17 +19,22 @@ from twisted.internet.defer import Deferred
 
 from tests.identity.support import BOB, CALLEE, CALLER, STI_CA, WEB_CA, World, authority, invite
 from twisted_sipua.identity.decision import decide
+from twisted_sipua.identity.recipient import Recipient
 from twisted_sipua.wire.parser import parse_message
+from twisted_sipua.wire.uri import Uri
 
 TARGET_MS = 0.5
 ROUNDS, CALLS = 7, 500
+RECIPIENT = Recipient(BOB, Uri.parse(BOB), ["+12025550199"])
 HOP = {"trusted_hop": True, "domain_vouches": True}
 
 
 def call_ms(world, requests, trust):
     async def receive(data):
         request = parse_message(data)
-        return decide(request, await world.verifier.verify(request, recipient=BOB, **HOP), **HOP)
+        return decide(
+            request, await world.verifier.verify(request, recipient=RECIPIENT, trusted_hop=True), **HOP
+        )
 
     datagrams = [request.encode() for request in requests]
     callers = []

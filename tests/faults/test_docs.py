@@ -5,7 +5,7 @@ import pytest
 from tests.fuzz.targets import NAMES
 from tests.support import docs
 from twisted_sipua.phone import account, dispatch, event_packages, messages, phone, user_input
-from twisted_sipua.phone.calls import changes, dialing, forks, transfer
+from twisted_sipua.phone.calls import changes, dialing, forks, prack, strangers, transfer
 from twisted_sipua.phone.settings import SipSettings
 from twisted_sipua.sip import connecting, connection, dns, dns_query, locator, stack, transports
 from twisted_sipua.wire import addresses, multipart, parser, sdp
@@ -42,9 +42,10 @@ LIMITS = {
         dns.MAX_ENTRIES,
         locator.MAX_HOPS,
     ],
+    "Strangers": [strangers.MAX_RINGING_PER_SENDER, strangers.KEPT_FOR_TRUSTED_HOPS],
     "One call": [
         forks.MAX_FORKS,
-        forks.MAX_PRACKS,
+        prack.MAX_PRACKS,
         dialing.MAX_REDIRECTS,
         transfer.MAX_OPEN_REFERS,
         changes.MAX_WAITING_HOLDS,

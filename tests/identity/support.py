@@ -12,6 +12,7 @@ from twisted.python.failure import Failure
 from twisted_sipua.identity import jws, signing
 from twisted_sipua.identity.authority import Authority, new_key
 from twisted_sipua.identity.decision import decide
+from twisted_sipua.identity.recipient import Recipient
 from twisted_sipua.identity.verifier import Verifier
 from twisted_sipua.wire.message import Request
 from twisted_sipua.wire.parser import parse_message
@@ -163,10 +164,10 @@ class World:
         )
         return f"{signed}.{jws.encode(jws.sign(signer.key, signed))};info=<{url}>{params}"
 
-    def start(self, request, recipient=BOB, trusted_hop=False, domain_vouches=False, **options):
-        """A list, which gets the verdict when there is one."""
-        context = {"trusted_hop": trusted_hop, "domain_vouches": domain_vouches}
-        return _start(self.verifier.verify(received(request), recipient=recipient, **context, **options))
+    def start(self, request, recipient=BOB, trusted_hop=False, **options):
+        """A list, which gets the verdict when there is one. A recipient that is only a name believes To."""
+        options |= {"recipient": Recipient(recipient) if isinstance(recipient, str) else recipient}
+        return _start(self.verifier.verify(received(request), trusted_hop=trusted_hop, **options))
 
     def finish(self, outcome):
         self.web.advance(0)
@@ -181,12 +182,13 @@ class World:
     def verify(self, request, **options):
         return self.finish(self.start(request, **options))
 
-    def caller_id(self, request, trusted_hop=False, domain_vouches=False):
-        context = {"trusted_hop": trusted_hop, "domain_vouches": domain_vouches}
-        return decide(received(request), self.verify(request, **context), **context)
+    def caller_id(self, request, trusted_hop=False, domain_vouches=False, **options):
+        verdict = self.verify(request, trusted_hop=trusted_hop, **options)
+        return decide(received(request), verdict, trusted_hop=trusted_hop, domain_vouches=domain_vouches)
 
-    def check_registration(self, request, response, domain="atlanta.test"):
-        return self.finish(_start(self.verifier.check_registration(request, received(response), domain)))
+    def check_registration(self, request, response, domain="atlanta.test", **options):
+        checking = self.verifier.check_registration(request, received(response), domain, **options)
+        return self.finish(_start(checking))
 
 
 def _start(coroutine):

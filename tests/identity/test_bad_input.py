@@ -50,7 +50,7 @@ def flipped(data, changes):
 
 
 def judge(world, request, logged_errors):
-    verdict = world.verify(request, trusted_hop=True, domain_vouches=True)
+    verdict = world.verify(request, trusted_hop=True)
     assert not logged_errors, logged_errors.pop()
     caller = decide(received(request), verdict, trusted_hop=True, domain_vouches=True)
     assert msgspec.json.encode(caller) and "internal error" not in caller.explanation

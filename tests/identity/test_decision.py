@@ -163,7 +163,7 @@ def test_verstat_is_reported_from_a_trusted_hop_and_verifies_nothing(world, head
 
 def refusals(world, request, hop=False):
     context = {"trusted_hop": hop, "domain_vouches": True}
-    verdict = world.verify(request, **context)
+    verdict = world.verify(request, trusted_hop=hop)
     caller = decide(request, verdict, **context)
     levels = ("anyone", "proxy", "asserted", "verified")
     return [refusal_for(accept, caller, verdict, trusted_hop=hop) for accept in levels]

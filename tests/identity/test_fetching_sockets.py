@@ -6,6 +6,7 @@ from twisted.internet import protocol, ssl, task
 from twisted.internet.defer import Deferred
 
 from twisted_sipua.identity.authority import Authority
+from twisted_sipua.identity.recipient import Recipient
 from twisted_sipua.identity.signing import sign_passport
 from twisted_sipua.identity.verifier import Verifier
 
@@ -72,7 +73,7 @@ def verify(reactor, tmp_path):
         request = invite()
         sign_passport(request, SIGNER, url)
         try:
-            return await verifier.verify(request, recipient=BOB, trusted_hop=False, domain_vouches=False)
+            return await verifier.verify(request, recipient=Recipient(BOB), trusted_hop=False)
         finally:
             verifier.close()
 

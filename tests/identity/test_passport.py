@@ -217,8 +217,8 @@ def test_the_number_may_be_in_a_trusted_pai(world):
 
     caller = world.caller_id(request(), True, True)
     assert (caller.uri, caller.number, caller.trust) == ("tel:+12025550101", "+12025550101", "verified")
-    assert_fails(world.verify(request(), domain_vouches=True), 438, "another caller")
-    assert_fails(world.verify(request(), trusted_hop=True), 438, "another caller")
+    assert_fails(world.verify(request()), 438, "another caller")
+    assert world.caller_id(request(), trusted_hop=True).trust == "verified"
     hidden = world.caller_id(request("sip:x@anonymous.invalid"), True, True)
     assert (hidden.uri, hidden.number, hidden.trust) == ("sip:x@anonymous.invalid", None, "verified")
 

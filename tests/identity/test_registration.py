@@ -17,12 +17,12 @@ def signed(signer=REGISTRAR, route=ROUTE, now=NOW):
 
 
 def test_good_answers(world):
+    assert world.check_registration(*registration(*ROUTE)) is None
     assert world.check_registration(*signed()) is None
     assert world.check_registration(*signed(route=())) is None
     assert (
         world.check_registration(*signed(authority(parent=WEB_CA).domain("atlanta.test", rsa_key()))) is None
     )
-    assert world.check_registration(*registration(*ROUTE)) is None
 
 
 def test_a_proxy_may_join_the_lines_or_wrap_the_body(world):
@@ -95,3 +95,18 @@ def test_a_damaged_signature(world):
     request, response = signed()
     response.body = response.body.replace(b"\r\n\r\nMII", b"\r\n\r\nAAA")
     assert "cannot be read" in world.check_registration(request, response)
+
+
+@pytest.mark.parametrize(
+    ("expects", "at_first", "later"), [(None, False, True), (True, True, True), (False, False, False)]
+)
+def test_a_signature_that_was_stripped(world, expects, at_first, later):
+    def is_noticed(*, is_signed):
+        request, response = registration("<sip:home.atlanta.test;lr>")
+        if is_signed:
+            sign_registration(response, WEB_CA.domain("atlanta.test", "ec"), now=NOW)
+        return "lacks the signature" in (
+            world.check_registration(request, response, expects_signature=expects) or ""
+        )
+
+    assert [is_noticed(is_signed=signed) for signed in (False, True, False)] == [at_first, False, later]

@@ -9,6 +9,7 @@ from pytest_twisted import ensureDeferred
 from tests.identity.support import SERVER, assert_fails, invite, registration
 from tests.support.lab import ATLANTA, LEGACY, Lab
 from twisted_sipua.identity.decision import decide
+from twisted_sipua.identity.recipient import Recipient
 from twisted_sipua.identity.verifier import Verifier
 from twisted_sipua.wire.message import Request
 from twisted_sipua.wire.parser import parse_message
@@ -53,7 +54,10 @@ async def verify(lab, *requests, **settings):
     roots = {"ca_file": lab.ca_file, "shaken_ca_file": lab.sti_ca_file} | settings
     verifier = Verifier(reactor, **roots, fetch_allow=[SERVER], timeout=30, resolve=None)
     try:
-        return [await verifier.verify(request, recipient="callee", **DIRECT) for request in requests]
+        return [
+            await verifier.verify(request, recipient=Recipient("callee"), trusted_hop=False)
+            for request in requests
+        ]
     finally:
         verifier.close()
 

@@ -377,3 +377,13 @@ def test_a_server_that_knows_callers_only_by_from_is_never_given_our_name_there(
         assert invite.from_.uri.host == "anonymous.invalid"
         server.reply(invite, 401, {"WWW-Authenticate": CHALLENGE.format(1)})
     assert "does not recognise an anonymous caller" in rig.run(call.ended(), limit=1).end.reason
+
+
+def test_a_server_without_tel_uris_gets_the_number_in_its_domain(rig, server, alice):
+    alice.account.dial("tel:+1-202-555-0123")
+    server.reply(server.expect("INVITE"), 416)
+    again = server.expect("INVITE")
+    assert again.target == again.to.uri.text == "sip:+12025550123@example.com"
+    server.reply(again, 416)
+    rig.advance()
+    assert alice.ends() == [("remote", 416)]

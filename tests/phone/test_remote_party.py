@@ -145,3 +145,19 @@ def test_remote_party_id_in_a_new_call(rig, is_trusted, value, expected):
     alice = rig.registered(trust_pai=True)
     call, _ = rig.ringing(alice, {RPID: value}, sender=BOB, peer=None if is_trusted else rig.peer())
     assert shown(call) == expected
+
+
+def test_a_failed_check_is_not_undone_by_naming_the_party_again(rig, alice):
+    failed = BOB + ";verstat=TN-Validation-Failed"
+    call, leg = rig.incoming(alice, {PAI: failed}, sender=BOB)
+    leg.ask("UPDATE", {PAI: BOB})
+    other, leg = rig.incoming(alice, {PAI: BOB}, sender=BOB)
+    leg.ask("UPDATE", {PAI: failed})
+    assert shown(call) == shown(other) == ("Bob", "102", "suspect", "pai")
+
+
+def test_a_call_says_who_forwarded_it_unless_they_withhold_that(rig, alice):
+    hidden, _ = rig.ringing(alice, {"Diversion": CAROL + ";privacy=full"})
+    assert hidden.info().forwarded_by[0].anonymous and "Carol" not in repr(alice.log)
+    [forwarder] = rig.ringing(alice, {"Diversion": CAROL + ";reason=no-answer"})[0].info().forwarded_by
+    assert (forwarder.name, forwarder.reason) == ("Carol", "no-answer")

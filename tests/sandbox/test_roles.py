@@ -5,6 +5,7 @@ from pytest_twisted import ensureDeferred
 from twisted.internet import reactor
 
 from tests.sandbox.agent import SDP, arrival
+from twisted_sipua.identity.recipient import Recipient
 from twisted_sipua.identity.verifier import Verifier
 
 ALICE = "<sip:alice@atlanta.test>"
@@ -31,7 +32,7 @@ def pair(sandbox, join):
 
 async def verdict_on(request, sandbox):
     verifier = Verifier(reactor, **sandbox.identity, resolve=None, timeout=20)
-    verdict = await verifier.verify(request, recipient="test", trusted_hop=False, domain_vouches=False)
+    verdict = await verifier.verify(request, recipient=Recipient("test"), trusted_hop=False)
     verifier.close()
     return verdict
 

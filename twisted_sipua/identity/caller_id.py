@@ -20,10 +20,11 @@ class Signature(msgspec.Struct, frozen=True):
     signer: str | None = None
     attestation: Attestation | None = None
     error: str | None = None
+    revocation_checked: bool = False
 
 
 class CallerId(msgspec.Struct, frozen=True):
-    """`trust` applies to `uri` and `number`. No signature covers `name`."""
+    """`trust` applies to `uri` and `number`. `verstat` and `attestation` are the provider's word."""
 
     uri: str
     name: str | None
@@ -34,3 +35,16 @@ class CallerId(msgspec.Struct, frozen=True):
     explanation: str
     signature: Signature | None = None
     verstat: str | None = None
+    attestation: Attestation | None = None
+    name_signed: bool = False
+
+
+class Forwarder(msgspec.Struct, frozen=True):
+    """Somebody who forwarded a call. `trust` applies to `uri` and `number`."""
+
+    uri: str
+    name: str | None
+    number: str | None
+    anonymous: bool
+    reason: str | None
+    trust: Literal["verified", "suspect"]

@@ -1,30 +1,26 @@
 """Checking every signature on a request. Importing this module is slow; `verifier` does it in a thread."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any
 
-from ..wire.grammar import ParseError, excerpt, split_outside_quotes
-from ..wire.headers import Address
+from ..wire.grammar import excerpt
 from ..wire.message import Request, Response
 from .address_guard import AddressGuard
-from .caller_id import Scheme
 from .claim import Claim
 from .credential import Credential
 from .credential_cache import CredentialCache
+from .diversion import Route, forwarders_on
 from .download import Downloader, Resolve
+from .identity_headers import read_claims
 from .jobs import Job, Waiting, in_thread
-from .passport import PassportClaim, Token
+from .parties import Parties
+from .recipient import Recipient
 from .replay import ReplayGuard
-from .rfc4474 import Rfc4474Claim
+from .revocation import Revocations
 from .roots import Roots
 from .smime import SignedCopy
-from .verdict import INVALID, UNFETCHABLE, UNTRUSTED, CheckFailed, Verdict
-
-MAX_IDENTITY_VALUES = 16
-MAX_SIGNATURES = 4
-
-_TITLES = {"rfc4474": "an RFC 4474 signature", "passport": "a PASSporT", "shaken": "a SHAKEN PASSporT"}
+from .verdict import UNFETCHABLE, UNTRUSTED, CheckFailed, Verdict
 
 
 class Checker:
@@ -40,6 +36,7 @@ class Checker:
         timeout: float,
         schemes: Collection[str],
         wall_clock: Callable[[], float],
+        fetch_revocations: bool,
     ) -> None:
         self._reactor = reactor
         self._waiting = waiting
@@ -49,6 +46,7 @@ class Checker:
         self._replays = ReplayGuard()
         downloader = Downloader(reactor, waiting, guard, resolve, domain_roots)
         self._cache = CredentialCache(reactor, downloader, timeout)
+        self._revocations = Revocations(reactor, downloader, waiting, timeout, fetches=fetch_revocations)
         self._late = f"the certificate could not be fetched: it did not arrive within {timeout:g} s"
         self._roots_job: Job[Roots] | None = None
         if domain_roots is not None:
@@ -57,85 +55,79 @@ class Checker:
 
     def close(self) -> None:
         self._cache.close()
+        self._revocations.close()
 
     async def verify(
         self,
         request: Request,
-        identities: Sequence[Address],
-        recipient: str,
+        recipient: Recipient,
+        trusted_hop: bool,
         certificate: bytes | None,
         deadline: float,
         steps: list[str],
     ) -> Verdict | None:
         self._forget_failed_roots()
-        claims, verdicts = self._read(request, identities, steps)
-        pending = {claim: self._credential(claim, certificate) for claim in claims}
-        # One signature that vouches is enough (RFC 8224 section 6.2.1), so a slow server delays no other.
-        while pending and not any(verdict.vouches for verdict in verdicts):
-            awaited = {claim: self._awaited(claim, job) for claim, job in pending.items()}
-            ready = next((claim for claim, job in awaited.items() if job is None), None)
-            if ready is not None:
-                verdicts.append(self._check(ready, pending.pop(ready), recipient))
-            elif not await self._waiting.for_any(filter(None, awaited.values()), deadline):
+        parties = Parties(request, recipient, trusted_hop=trusted_hop)
+        claims = read_claims(
+            request,
+            parties,
+            trusted_hop=trusted_hop,
+            schemes=self._schemes,
+            has_number_roots=self._number_roots is not None,
+            now=self._wall_clock(),
+            steps=steps,
+        )
+        routes, verdicts = claims.routes, claims.refused
+        every = dict.fromkeys(each for claim, route in routes.items() for each in (claim, *route.diversions))
+        credentials = {claim: self._credential(claim, certificate) for claim in every}
+        pending, passed = list(routes), []
+        while pending := _still_wanted(pending, verdicts):
+            awaited = [self._awaited(claim, credentials[claim]) for claim in pending]
+            if None in awaited:
+                claim = pending.pop(awaited.index(None))
+                try:
+                    verdict = await self._check(claim, credentials[claim], deadline)
+                    if routes[claim].diversions:
+                        verdict = await self._follow(routes[claim], verdict, credentials, parties, deadline)
+                    passed.append((claim, len(verdicts)))
+                except CheckFailed as failure:
+                    verdict = Verdict.failed(claim.scheme, failure, claim.steps)
+                verdicts.append(verdict)
+            elif not await self._waiting.for_any(filter(None, awaited), deadline):
                 late = CheckFailed(UNFETCHABLE, self._late)
                 verdicts += [Verdict.failed(claim.scheme, late, claim.steps) for claim in pending]
                 break
+        # Nothing waits from here on, so that of two copies of a request only one passes.
+        for claim, place in passed:
+            try:
+                self._replays.check(claim.fingerprint, recipient.id, claim.signed_at)
+                claim.steps.append("It has not been received before.")
+            except CheckFailed as failure:
+                verdicts[place] = Verdict.failed(claim.scheme, failure, claim.steps)
         if not verdicts:
             return None
-        # RFC 8224 section 6.2.2: 436 only where no certificate at all could be had.
-        best = max(verdicts, key=lambda each: (each.vouches, each.valid, each.status != UNFETCHABLE))
+        best = _best(verdicts)
         if best.valid:
             # All of them, or the request could come again with the first one taken off.
-            signatures = [(claim.fingerprint, claim.signed_at, claim.lifetime) for claim in claims]
-            self._replays.record(signatures, recipient, self._wall_clock())
+            signatures = [(claim.fingerprint, claim.signed_at, claim.lifetime) for claim in routes]
+            self._replays.record(signatures, recipient.id, self._wall_clock())
         for verdict in verdicts:
             steps += verdict.steps
         return replace(best, steps=steps)
 
     async def check_registration(
         self, request: Request, response: Response, domain: str, deadline: float
-    ) -> None:
-        """Raises CheckFailed."""
+    ) -> bool:
+        """Whether the response has a signed copy of itself. Raises CheckFailed where that is not good."""
         copy = SignedCopy.find(response)
         if copy is None:
-            return
+            return False
         self._forget_failed_roots()
         roots = self._domain_roots()
         if not await self._waiting.for_any([roots], deadline):
             raise CheckFailed(UNTRUSTED, "the system's roots were not loaded in time")
         copy.check(request, response, domain, roots.result(), self._wall_clock())
-
-    def _read(
-        self, request: Request, identities: Sequence[Address], steps: list[str]
-    ) -> tuple[list[Claim], list[Verdict]]:
-        """The signatures that are worth a certificate, and the verdicts on those that are not."""
-        claims: list[Claim] = []
-        verdicts: list[Verdict] = []
-        now = self._wall_clock()
-        values = [value for line in request.lines("identity") for value in split_outside_quotes(line, ",")]
-        for position, value in enumerate(values[:MAX_IDENTITY_VALUES], 1):
-            token = Token(value) if "." in value or ";" in value else None
-            scheme: Scheme | None = token.scheme if token else "rfc4474"
-            label = f"Identity header {position}" if len(values) > 1 else "The Identity header"
-            if scheme is None:
-                steps.append(f"{label} is a PASSporT extension that is not supported, and is ignored.")
-            elif scheme not in self._schemes:
-                steps.append(f"{label} is {_TITLES[scheme]}, which identity.schemes switches off.")
-            elif len(claims) == MAX_SIGNATURES:
-                steps.append(f"{label} is ignored: only {MAX_SIGNATURES} signatures are checked.")
-            else:
-                own = [f"{label} is {_TITLES[scheme]}."]
-                try:
-                    claims.append(
-                        PassportClaim(request, token, identities, self._number_roots is not None, now, own)
-                        if token
-                        else Rfc4474Claim(request, value, now, own)
-                    )
-                except CheckFailed as failure:
-                    verdicts.append(Verdict.failed(scheme, failure, own))
-                except ParseError as error:
-                    verdicts.append(Verdict.failed(scheme, CheckFailed(INVALID, str(error)), own))
-        return claims, verdicts
+        return True
 
     def _credential(self, claim: Claim, given: bytes | None) -> Job[Credential]:
         if given is None:
@@ -164,16 +156,60 @@ class Checker:
             return credential
         return None if roots is None or roots.done else roots
 
-    def _check(self, claim: Claim, credential: Job[Credential], recipient: str) -> Verdict:
+    async def _check(self, claim: Claim, credential: Job[Credential], deadline: float) -> Verdict:
+        """Raises CheckFailed."""
+        while (job := self._awaited(claim, credential)) is not None:
+            if not await self._waiting.for_any([job], deadline):
+                raise CheckFailed(UNFETCHABLE, self._late)
         domain_roots = self._domain_roots().result() if claim.needs_domain_roots else None
+        now = self._wall_clock()
         try:
-            verdict = claim.check(credential.result(), domain_roots, self._number_roots, self._wall_clock())
-        except CheckFailed as failure:
+            verdict, grant = credential.result().as_signer(
+                lambda signer: claim.check(signer, domain_roots, self._number_roots, now), claim.steps
+            )
+            revocation = await self._revocations.check(grant, now, deadline, claim.steps)
+        except CheckFailed:
             self._cache.doubt(claim.url)
-            return Verdict.failed(claim.scheme, failure, claim.steps)
-        try:
-            self._replays.check(claim.fingerprint, recipient, claim.signed_at)
-        except CheckFailed as failure:
-            return Verdict.failed(claim.scheme, failure, claim.steps)
-        claim.steps.append("It has not been received before.")
-        return verdict
+            raise
+        return verdict if revocation == verdict.revocation else replace(verdict, revocation=revocation)
+
+    async def _follow(
+        self,
+        route: Route,
+        verdict: Verdict,
+        credentials: dict[Claim, Job[Credential]],
+        parties: Parties,
+        deadline: float,
+    ) -> Verdict:
+        """Raises CheckFailed where the call is ours only by a forwarding that does not verify."""
+        revocations = {verdict.revocation}
+        for diversion in route.diversions:
+            try:
+                revocations.add((await self._check(diversion, credentials[diversion], deadline)).revocation)
+            except CheckFailed as failure:
+                why = f"its forwarding did not verify: {failure.reason}"
+                if route.is_needed:
+                    raise CheckFailed(failure.status, why) from None
+                verdict.steps.append(f"Your proxy sent it, but {why}.")
+                return verdict
+            verdict.steps.extend(diversion.steps)
+        weakest = min(revocations, key=("unknown", "no_list", "good").index)
+        return replace(verdict, forwarded_by=forwarders_on(route, parties), revocation=weakest)
+
+
+def _still_wanted(pending: list[Claim], verdicts: list[Verdict]) -> list[Claim]:
+    """One signature that vouches is enough (RFC 8224 section 6.2.1), unless another brings the name."""
+    vouching = [verdict for verdict in verdicts if verdict.vouches]
+    if not vouching:
+        return pending
+    return [] if any(verdict.name for verdict in vouching) else [claim for claim in pending if claim.name]
+
+
+def _best(verdicts: list[Verdict]) -> Verdict:
+    # RFC 8224 section 6.2.2: 436 only where no certificate at all could be had.
+    best = max(verdicts, key=lambda each: (each.vouches, each.valid, each.status != UNFETCHABLE))
+    if best.vouches and best.name is None:
+        same = (each for each in verdicts if (each.identity, each.number) == (best.identity, best.number))
+        if name := next((each.name for each in same if each.name), None):
+            return replace(best, name=name)
+    return best

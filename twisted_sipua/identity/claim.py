@@ -6,7 +6,7 @@ from ..wire.dates import parse_date
 from ..wire.grammar import ParseError
 from ..wire.message import Message
 from .caller_id import Scheme
-from .credential import Credential
+from .credential import Credential, Grant
 from .roots import Roots
 from .verdict import INVALID, STALE, UNFETCHABLE, CheckFailed, Verdict
 
@@ -20,11 +20,12 @@ class Claim(Protocol):
     lifetime: float
     fingerprint: bytes  # what a replay cannot change
     needs_domain_roots: bool
+    name: str | None  # the caller's, where it is signed too
     steps: list[str]
 
     def check(
         self, credential: Credential, domain_roots: Roots | None, number_roots: Roots | None, now: float
-    ) -> Verdict:
+    ) -> tuple[Verdict, Grant]:
         """Raises CheckFailed."""
 
 

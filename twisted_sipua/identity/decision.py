@@ -3,19 +3,18 @@
 from collections.abc import Sequence
 from typing import Literal
 
-from ..wire.grammar import parse_params, printable, unquote
+from ..wire.grammar import printable
 from ..wire.headers import Address
 from ..wire.message import Request
 from ..wire.status import phrase
 from ..wire.uri import Uri
 from .caller_id import CallerId, Source, Trust
 from .named_party import NamedParty, named_party
-from .names import asserted_identities, is_anonymous, number_of
+from .names import ANONYMOUS, asserted_identities, is_anonymous, is_same_party, number_of
+from .provider_word import ProviderWord, has_provider_word, provider_word
 from .verdict import MISSING, STALE, Verdict
 
-ANONYMOUS = "sip:anonymous@anonymous.invalid"  # RFC 3323 section 4.1.1.3
-# A domain that agrees to id-coexist removes a stranger's P-Asserted-Identity, and no other header.
-_UNCHECKED = "Your proxy passed this identity on in Remote-Party-ID, which no domain promises to check"
+_NO_WORD = ProviderWord()
 
 Accept = Literal["anyone", "proxy", "asserted", "verified"]
 
@@ -23,49 +22,55 @@ Accept = Literal["anyone", "proxy", "asserted", "verified"]
 def decide(request: Request, verdict: Verdict | None, *, trusted_hop: bool, domain_vouches: bool) -> CallerId:
     """`verdict` is None for an unsigned request."""
     sender = request.from_
-    asserted = asserted_identities(request)
+    named = named_party(request, not_as="called") if trusted_hop else None
+    word = _NO_WORD
+    if trusted_hop and has_provider_word(request):
+        word = provider_word(request, [*(named.addresses if named else ()), sender])
+    elif named is not None:
+        word = named.word
     trust: Trust
     source: Source
+    signed_name = None
     if verdict is not None and verdict.identity is not None:
         chosen, trust, source = verdict.identity, "verified", "identity"
         # Anyone can own a domain, and name a user there after somebody else's number.
-        number = number_of(chosen.uri) if verdict.covers_number else None
+        number, signed_name = verdict.number, verdict.name
         explanation = _explain_verified(verdict)
-    elif asserted and trusted_hop:
-        chosen, trust, source = asserted[0], "asserted" if domain_vouches else "suspect", "pai"
-        number = _asserted_number(asserted)
-        explanation = _explain_assertion(domain_vouches) + _explain_signature(verdict)
-    elif trusted_hop and (named := named_party(request, not_as="called")):
-        chosen, trust, source = named.addresses[0], "suspect", "rpid"
-        if named.withheld:
-            chosen = Address(Uri.parse(ANONYMOUS))
-        number = number_of(chosen.uri)
-        explanation = _UNCHECKED + _explain_signature(verdict)
+    elif named is not None:
+        chosen, source, number = named.addresses[0], named.source, _asserted_number(named.addresses)
+        trust, explanation = _judge_assertion(named, word, domain_vouches)
+        explanation += _explain_signature(verdict)
     else:
         chosen, trust, source = sender, "suspect", "from"
         number = number_of(sender.uri)
         explanation = (
             "An asserted identity was ignored because the request did not come through your proxy"
-            if asserted
+            if asserted_identities(request)
             else "Nobody vouches for this identity"
         ) + _explain_signature(verdict)
 
-    name = chosen.name or sender.name
-    hidden = is_anonymous(sender.uri)
-    anonymous = hidden or (chosen is not sender and is_anonymous(chosen.uri))
-    if anonymous:
-        name = number = None
+    name, uri = signed_name or chosen.name or sender.name, chosen.uri
+    if is_anonymous(sender.uri):
+        uri = sender.uri
+    elif (
+        named is not None and named.withheld and not is_anonymous(uri) and not is_same_party(uri, sender.uri)
+    ):
+        uri = Uri.parse(ANONYMOUS)
+    if anonymous := is_anonymous(uri):
+        name = number = signed_name = None
         explanation = f"The caller is anonymous: {explanation[0].lower()}{explanation[1:]}"
     return CallerId(
-        printable((sender if hidden else chosen).uri.text),
+        printable(uri.text),
         name,
         number,
         anonymous,
         trust,
         source,
-        explanation + ".",
+        f"{explanation}{word.explanation() if word is not _NO_WORD else ''}.",
         None if verdict is None else verdict.signature,
-        _verstat([*asserted, sender]) if trusted_hop else None,
+        word.verstat,
+        word.attestation,
+        signed_name is not None,
     )
 
 
@@ -73,16 +78,17 @@ def connected_identity(named: NamedParty, *, domain_vouches: bool) -> CallerId:
     """Whom a trusted hop names in a response or inside a call."""
     chosen = named.addresses[0]
     anonymous = named.withheld or is_anonymous(chosen.uri)
-    is_pai = named.source == "pai"
+    trust, explanation = _judge_assertion(named, named.word, domain_vouches)
     return CallerId(
         uri=printable(chosen.uri.text) if is_anonymous(chosen.uri) or not anonymous else ANONYMOUS,
         name=None if anonymous else chosen.name,
         number=None if anonymous else _asserted_number(named.addresses),
         anonymous=anonymous,
-        trust="asserted" if is_pai and domain_vouches else "suspect",
+        trust=trust,
         source=named.source,
-        explanation=(_explain_assertion(domain_vouches) if is_pai else _UNCHECKED) + ".",
-        verstat=_verstat(named.addresses),
+        explanation=f"{explanation}{named.word.explanation()}.",
+        verstat=named.word.verstat,
+        attestation=named.word.attestation,
     )
 
 
@@ -105,27 +111,27 @@ def _asserted_number(asserted: Sequence[Address]) -> str | None:
     return number_of(asserted[-1].uri) or number_of(asserted[0].uri)
 
 
-def _verstat(addresses: Sequence[Address]) -> str | None:
-    """Carriers put it in the URI's parameters, in its user part, or after the bracket."""
-    for address in addresses:
-        uri = address.uri
-        value = uri.params.get("verstat") or address.params.get("verstat")
-        if not value and uri.user and ";" in uri.user:
-            value = parse_params(uri.user).get("verstat")
-        if value:
-            return printable(unquote(value)[:64])
-    return None
-
-
 def _explain_verified(verdict: Verdict) -> str:
-    subject = "number" if verdict.covers_number else "address"
-    return f"A valid signature by {verdict.signer} vouches for this {subject}"
+    subject = ("number" if verdict.number else "address") + (" and name" if verdict.name else "")
+    doubt = "; its certificate could not be checked for revocation" if verdict.revocation == "unknown" else ""
+    return f"A valid signature by {verdict.signer} vouches for this {subject}{doubt}"
 
 
-def _explain_assertion(domain_vouches: bool) -> str:
+def _judge_assertion(named: NamedParty, word: ProviderWord, domain_vouches: bool) -> tuple[Trust, str]:
+    if named.source == "rpid":
+        # A domain that agrees to id-coexist removes a stranger's P-Asserted-Identity, and no other header.
+        return (
+            "suspect",
+            "Your proxy passed this identity on in Remote-Party-ID, which no domain promises to check",
+        )
+    if word.has_failed:
+        return "suspect", "Your proxy passed this identity on, but does not vouch for it"
     if domain_vouches:
-        return "Your own domain asserts this identity"
-    return "Your proxy passed this identity on, but your domain does not promise to check such claims"
+        return "asserted", "Your own domain asserts this identity"
+    return (
+        "suspect",
+        "Your proxy passed this identity on, but your domain does not promise to check such claims",
+    )
 
 
 def _explain_signature(verdict: Verdict | None) -> str:

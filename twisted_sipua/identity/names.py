@@ -1,11 +1,16 @@
 """What a URI says about a party: its number, its canonical form, whether it is anonymous."""
 
 import re
+from urllib.parse import unquote
 
+from ..wire.grammar import parse_params
 from ..wire.headers import Address
 from ..wire.message import Message
 from ..wire.uri import Uri, format_host_port
 
+ANONYMOUS = "sip:anonymous@anonymous.invalid"  # RFC 3323 section 4.1.1.3
+
+_SIGNIFICANT_DIGITS = 7
 _NUMBER = re.compile(r"\+?[0-9*#]{1,32}")
 _SEPARATORS = str.maketrans("", "", "-.() ")
 _ESCAPE = re.compile(r"%([0-9a-f]{2})")
@@ -22,6 +27,14 @@ def plain_number(text: str) -> str | None:
 
 def number_of(uri: Uri) -> str | None:
     return plain_number(uri.user.partition(";")[0]) if uri.user else None
+
+
+def parameter(uri: Uri, name: str) -> str | None:
+    """A tel URI's parameter, which a SIP URI has in its user part or, less rightly, after its host."""
+    value = uri.params.get(name)
+    if not value and uri.user and ";" in uri.user:
+        value = parse_params(uri.user).get(name)
+    return value and unquote(value)
 
 
 def canonical_number(uri: Uri) -> str | None:
@@ -44,6 +57,23 @@ def canonical_uri(uri: Uri) -> str:
 def _normal_escape(escape: re.Match[str]) -> str:
     character = chr(int(escape[1], 16))
     return character.lower() if _UNRESERVED.match(character) else escape[0].upper()
+
+
+def is_same_party(one: Uri, other: Uri) -> bool:
+    """Servers write one party with this host or that, as a SIP or a tel URI, with parameters or without."""
+    number = canonical_number(one)
+    return number == canonical_number(other) if number else canonical_uri(one) == canonical_uri(other)
+
+
+def may_be_same_number(one: Uri, other: Uri) -> bool:
+    """Whether one may be the national form of the other. It proves nothing."""
+    short, long = sorted(((canonical_number(uri) or "").lstrip("0") for uri in (one, other)), key=len)
+    return len(short) >= _SIGNIFICANT_DIGITS and long.endswith(short)
+
+
+def privacy_wishes(message: Message) -> list[str]:
+    """RFC 3323 section 4.2."""
+    return [wish.strip() for line in message.lines("privacy") for wish in re.split("[;,]", line.lower())]
 
 
 def is_anonymous(uri: Uri) -> bool:

@@ -1,57 +1,28 @@
-"""Verifying a PASSporT in an Identity header: RFC 8224 and 8225, and SHAKEN (RFC 8588)."""
+"""Verifying a PASSporT in an Identity header: RFC 8224 and 8225, with SHAKEN, `div` and `rcd`."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import msgspec
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from ..wire.grammar import excerpt, parse_params, printable, unquote
+from ..wire.grammar import excerpt, printable, unquote
 from ..wire.headers import Address
 from ..wire.message import Request
+from ..wire.uri import Uri
 from . import jws
 from .caller_id import Attestation, Scheme
 from .claim import bracketed_url, date_of, require_fresh
-from .credential import Credential, mismatch
+from .credential import Credential, Grant, mismatch
+from .parties import Parties
 from .passport_fields import Party, claims_for, header_for, media_keys, parties_in, parties_of
+from .rich_call_data import signed_name
 from .roots import Roots
+from .token import Token
 from .verdict import INVALID, UNTRUSTED, CheckFailed, Verdict
 
 LIFETIME = 60  # RFC 8224 section 6.2, step 4
-MAX_TOKEN_BYTES = 8192
-
-
-class Token:
-    """An Identity value, read only far enough to know its type."""
-
-    def __init__(self, value: str) -> None:
-        text, _, params = value.partition(";")
-        self.params = parse_params(params)
-        self.ppt: object = unquote(self.params.get("ppt") or "") or None
-        self.parts = "".join(unquote(text.strip()).split()).split(".")
-        self.header: dict[str, Any] | None = None  # None in the compact form
-        self.problem: CheckFailed | None = None
-        try:
-            self._read(len(text))
-        except CheckFailed as failure:
-            self.problem = failure
-
-    def _read(self, length: int) -> None:
-        if length > MAX_TOKEN_BYTES:
-            raise CheckFailed(INVALID, f"the PASSporT is longer than {MAX_TOKEN_BYTES} bytes")
-        if len(self.parts) != 3:
-            raise CheckFailed(INVALID, "the PASSporT does not have three parts")
-        if self.parts[0] or self.parts[1]:
-            self.header = jws.decode_object(self.parts[0])
-            # The parameter is unsigned: removing it must not turn attestation C into a plain PASSporT.
-            if self.ppt is None:
-                self.ppt = self.header.get("ppt")
-            elif self.ppt != self.header.get("ppt"):
-                raise CheckFailed(INVALID, "the ppt parameter differs from the one that was signed")
-
-    @property
-    def scheme(self) -> Scheme | None:
-        """None for an extension that we do not support."""
-        return "passport" if self.ppt is None else "shaken" if self.ppt == "shaken" else None
+MAX_CALLEES = 32
 
 
 class _Reading(NamedTuple):
@@ -64,6 +35,8 @@ class _Reading(NamedTuple):
 
 
 class PassportClaim:
+    """Whether it was made for us is for `route_to_us` to say, since that may take several."""
+
     lifetime: float = LIFETIME
 
     def __init__(
@@ -71,6 +44,7 @@ class PassportClaim:
         request: Request,
         token: Token,
         identities: Sequence[Address],
+        parties: Parties,
         has_number_roots: bool,
         now: float,
         steps: list[str],
@@ -81,10 +55,14 @@ class PassportClaim:
         self.steps = steps
         self.scheme: Scheme = token.scheme or "passport"
         self.url = bracketed_url(token.params.get("info"), "info parameter")
+        self.callees: list[Party] = []
+        self.forwarder: Party | None = None  # of a `div`
+        self.name: str | None = None
+        self._parties = parties
         self._attestation: Attestation | None = None
         _require_es256(unquote(token.params.get("alg") or "ES256"))
         if token.header is None:
-            self._readings = self._rebuild(request, identities)
+            self._readings = self._rebuild(request, token, identities)
         else:
             self._check_header(token.header)
             self._readings = [self._read(request, token, identities)]
@@ -94,9 +72,15 @@ class PassportClaim:
         require_fresh(self.signed_at, now, LIFETIME, steps)
         # Call-ID is unsigned here, and anyone can negate s; r stays the same in every copy.
         self.fingerprint = self._signature[:32]
-        self.needs_domain_roots = any(reading.orig.kind == "uri" for reading in self._readings)
+        self.needs_domain_roots = any(
+            (self.forwarder or reading.orig).kind == "uri" for reading in self._readings
+        )
         if not self.needs_domain_roots and not has_number_roots:
             raise _no_number_roots()
+
+    @property
+    def caller(self) -> Party:
+        return self._readings[0].orig
 
     def _check_header(self, header: dict[str, Any]) -> None:
         _require_es256(header.get("alg"))
@@ -119,28 +103,37 @@ class PassportClaim:
         orig = origins[0]
         if self.scheme == "shaken":
             self._attestation = _attestation(claims, orig)
+        elif token.ppt == "div":
+            self.forwarder = _forwarder(claims)
+        elif token.ppt == "rcd" and "iss" in claims:
+            raise CheckFailed(INVALID, "it is a third party's word on the name, and vouches for no caller")
         self.steps.append(f"It claims to be from {excerpt(orig.value)}.")
-        identity = next((address for address in identities if orig in parties_of(address.uri)), None)
+        identity = next((address for address in identities if self._parties.is_at(orig, address.uri)), None)
         if identity is None:
-            raise CheckFailed(INVALID, "it was signed for another caller")
+            hint = self._parties.country_hint(identities[-1].uri)
+            raise CheckFailed(INVALID, f"it was signed for another caller{hint}")
         header = "From" if identity is request.from_ else "the trusted P-Asserted-Identity"
         self.steps.append(f"That is the caller in {header}.")
-        if set(parties_in(claims.get("dest"))).isdisjoint(parties_of(request.to.uri)):
-            raise CheckFailed(INVALID, "it was signed for a call to somebody else")
-        self.steps.append("Its destination is the callee in To.")
+        self.callees, self.name = parties_in(claims.get("dest"))[:MAX_CALLEES], signed_name(claims)
         if "mky" in claims and claims["mky"] != media_keys(request):
             raise CheckFailed(INVALID, "the SDP's fingerprints differ from the signed ones")
         return _Reading(f"{token.parts[0]}.{token.parts[1]}", claims, orig, identity)
 
-    def _rebuild(self, request: Request, identities: Sequence[Address]) -> list[_Reading]:
-        if self.scheme == "shaken":
-            raise CheckFailed(INVALID, "SHAKEN has no compact form")
+    def _rebuild(self, request: Request, token: Token, identities: Sequence[Address]) -> list[_Reading]:
+        if token.ppt is not None:
+            title = (
+                "SHAKEN has no compact form" if self.scheme == "shaken" else "its type needs the full form"
+            )
+            raise CheckFailed(INVALID, title)
         self.signed_at = date_of(request)
         header, keys = jws.encode_object(header_for(self.url)), media_keys(request)
+        self.callees = self._parties.possible_callees()
+        if not self.callees:
+            raise self._parties.for_somebody_else(parties_of(request.to.uri))
         readings: dict[str, _Reading] = {}
         for identity in identities:
-            for orig in parties_of(identity.uri):
-                for dest in parties_of(request.to.uri):
+            for orig in self._parties.readings(identity.uri):
+                for dest in self.callees:
                     claims = claims_for(orig, dest, self.signed_at, keys)
                     signed = f"{header}.{jws.encode_object(claims)}"
                     readings.setdefault(signed, _Reading(signed, claims, orig, identity))
@@ -149,39 +142,46 @@ class PassportClaim:
 
     def check(
         self, credential: Credential, domain_roots: Roots | None, number_roots: Roots | None, now: float
-    ) -> Verdict:
+    ) -> tuple[Verdict, Grant]:
         reading = self._signed_reading(credential)
         self.steps.append("The signature matches the caller, the callee and the time.")
-        is_number = reading.orig.kind == "tn"
-        roots = number_roots if is_number else domain_roots
+        # RFC 8946 section 4.2: a `div` is signed for whoever forwarded the call.
+        party, role = (self.forwarder, "forwarding") if self.forwarder else (reading.orig, "calling")
+        roots = number_roots if party.kind == "tn" else domain_roots
         if roots is None:
             raise _no_number_roots()
         grant = credential.trusted(roots, now, self.signed_at, self.steps)
-        if is_number:
+        number = None
+        if party.kind == "tn":
             signer = credential.holder
-            grant.require_number(reading.orig.value)
-            self.steps.append("The certificate's TNAuthList covers the calling number.")
+            grant.require_number(party.value)
+            self.steps.append(f"The certificate's TNAuthList covers the {role} number.")
+            number = self._parties.shown_number(reading.orig, reading.identity.uri)
         else:
-            signer = reading.identity.uri.host
+            signer = (Uri.parse(party.value) if self.forwarder else reading.identity.uri).host
             if not signer:
                 raise CheckFailed(INVALID, "the caller is neither a number nor a SIP URI")
             grant.require_domain(signer)
-            self.steps.append(f"The certificate names {printable(signer)}, the caller's domain.")
+            self.steps.append(f"The certificate names {printable(signer)}, the {role} party's domain.")
         if credential.constraints is not None:
-            credential.constraints.require(reading.claims)
+            credential.constraints.require({name: _as_text(value) for name, value in reading.claims.items()})
             self.steps.append("The claims keep to the certificate's constraints.")
         vouches = self._attestation in (None, "A")
         if self._attestation is not None:
             meaning = "vouches" if vouches else "does not vouch"
             self.steps.append(f"The attestation is {self._attestation}, which {meaning} for the number.")
-        return Verdict(
+        if vouches and self.name is not None:
+            self.steps.append(f"The name {excerpt(self.name)} is signed too.")
+        verdict = Verdict(
             self.scheme,
             signer=signer,
             attestation=self._attestation,
             identity=reading.identity if vouches else None,
-            covers_number=is_number,
+            number=number,
+            name=self.name if vouches else None,
             steps=self.steps,
         )
+        return verdict, grant
 
     def _signed_reading(self, credential: Credential) -> _Reading:
         key = credential.key
@@ -208,6 +208,18 @@ def _attestation(claims: dict[str, Any], orig: Party) -> Attestation:
     if orig.kind != "tn":
         raise CheckFailed(INVALID, "SHAKEN signs telephone numbers only")
     return attestation
+
+
+def _forwarder(claims: dict[str, Any]) -> Party:
+    named = parties_in(claims.get("div"))
+    if len(named) != 1 or "opt" in claims:
+        raise CheckFailed(INVALID, "the div claim does not name one forwarder")
+    return named[0]
+
+
+def _as_text(value: object) -> str:
+    """A certificate's constraints hold text, which for a claim such as `rcd` is its JSON."""
+    return value if isinstance(value, str) else msgspec.json.encode(value, order="sorted").decode()
 
 
 def _no_number_roots() -> CheckFailed:

@@ -10,7 +10,9 @@ from ..wire.grammar import excerpt, parse_params, split_outside_quotes, to_bytes
 from ..wire.message import Request
 from .caller_id import Scheme
 from .claim import bracketed_url, date_of, require_fresh
-from .credential import Credential, mismatch
+from .credential import Credential, Grant, mismatch
+from .parties import Parties
+from .passport_fields import parties_of
 from .roots import Roots
 from .verdict import INVALID, UNTRUSTED, CheckFailed, Verdict
 
@@ -61,8 +63,9 @@ class Rfc4474Claim:
     scheme: Scheme = "rfc4474"
     lifetime: float = LIFETIME
     needs_domain_roots = True
+    name: str | None = None
 
-    def __init__(self, request: Request, value: str, now: float, steps: list[str]) -> None:
+    def __init__(self, request: Request, value: str, parties: Parties, now: float, steps: list[str]) -> None:
         self.steps = steps
         self._sender = request.from_
         self._signature = signature_bytes(value)
@@ -73,6 +76,8 @@ class Rfc4474Claim:
             raise CheckFailed(INVALID, f"the algorithm is {excerpt(algorithm)}, not rsa-sha1")
         if not self._sender.uri.is_sip:
             raise CheckFailed(INVALID, "From is not a SIP URI, so no domain can sign for it")
+        if not parties.accepts(callees := parties_of(request.to.uri)):
+            raise parties.for_somebody_else(callees)
         self.signed_at = date_of(request)
         require_fresh(self.signed_at, now, LIFETIME, steps)
         self._signed = digest_string(request)
@@ -81,7 +86,7 @@ class Rfc4474Claim:
 
     def check(
         self, credential: Credential, domain_roots: Roots | None, number_roots: Roots | None, now: float
-    ) -> Verdict:
+    ) -> tuple[Verdict, Grant]:
         """Section 6."""
         assert domain_roots is not None
         domain = self._sender.uri.host
@@ -90,4 +95,4 @@ class Rfc4474Claim:
         self.steps.append(f"The certificate names {domain}, the domain in From.")
         require_signature(credential, self._signature, self._signed)
         self.steps.append("The signature matches From, To, Call-ID, CSeq, Date, Contact and the body.")
-        return Verdict(self.scheme, signer=domain, identity=self._sender, steps=self.steps)
+        return Verdict(self.scheme, signer=domain, identity=self._sender, steps=self.steps), grant

@@ -1,9 +1,12 @@
 """The outcome of checking a request's signatures."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Literal
 
 from ..wire.grammar import printable
 from ..wire.headers import Address
+from ..wire.uri import Uri
 from .caller_id import Attestation, Scheme, Signature
 
 # The responses of RFC 8224 section 6.2.2.
@@ -12,6 +15,8 @@ MISSING = 428
 UNFETCHABLE = 436
 UNTRUSTED = 437
 INVALID = 438
+
+Revocation = Literal["good", "unknown", "no_list"]
 
 
 class CheckFailed(Exception):
@@ -34,7 +39,10 @@ class Verdict:
     signer: str | None = None
     attestation: Attestation | None = None
     identity: Address | None = None  # the From or P-Asserted-Identity value that the signer vouches for
-    covers_number: bool = False  # the signer has authority over a telephone number, not over a domain
+    number: str | None = None  # where the signer has authority over a telephone number, not over a domain
+    name: str | None = None  # where it was signed too
+    forwarded_by: Sequence[Uri] = ()  # the latest first
+    revocation: Revocation = "no_list"
     steps: list[str] = field(default_factory=list)
 
     @staticmethod
@@ -53,4 +61,6 @@ class Verdict:
 
     @property
     def signature(self) -> Signature:
-        return Signature(self.scheme, self.valid, self.signer, self.attestation, self.error)
+        return Signature(
+            self.scheme, self.valid, self.signer, self.attestation, self.error, self.revocation == "good"
+        )

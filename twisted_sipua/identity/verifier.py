@@ -12,7 +12,7 @@ from ..wire.message import Request, Response
 from .address_guard import AddressGuard
 from .caller_id import SCHEMES, Scheme
 from .jobs import Job, Waiting, in_thread
-from .names import asserted_identities
+from .recipient import Recipient
 from .verdict import INVALID, UNFETCHABLE, CheckFailed, Verdict
 
 if TYPE_CHECKING:
@@ -21,6 +21,10 @@ if TYPE_CHECKING:
 
 _log = Logger()
 _INTERNAL = "an internal error, which is in the log"
+_STRIPPED = (
+    "The Service-Route is not used, because the registrar's answer lacks the signature that this account "
+    "expects, which a proxy may have removed."
+)
 
 
 class Verifier:
@@ -37,6 +41,7 @@ class Verifier:
         schemes: Collection[str] = SCHEMES,
         resolve: Callable[[str], Awaitable[list[str]]],
         wall_clock: Callable[[], float] = time.time,
+        fetch_revocations: bool = True,
     ) -> None:
         for scheme in schemes:
             if scheme not in SCHEMES:
@@ -46,14 +51,18 @@ class Verifier:
         self._schemes = frozenset(schemes)
         self._resolve = resolve
         self._wall_clock = wall_clock
+        self._fetch_revocations = fetch_revocations
         self._guard = AddressGuard(fetch_allow)
         with blaming("identity.ca_file"):
             self._domain_roots = _read_roots(ca_file)
         with blaming("identity.shaken_ca_file"):
             self._number_roots = _read_roots(shaken_ca_file)
+        every_file = filter(None, (self._domain_roots, self._number_roots))
+        self.skipped_roots = [skipped for roots in every_file for skipped in roots.skipped]
         self._waiting = Waiting(reactor)
         self._import: Job[type[Checker]] | None = None
         self._checker: Checker | None = None
+        self._signed_before: set[str] = set()
         self._closed = False
 
     def is_signed(self, request: Request) -> bool:
@@ -64,9 +73,9 @@ class Verifier:
         self,
         request: Request,
         *,
-        recipient: str,
+        recipient: Recipient,
         trusted_hop: bool,
-        domain_vouches: bool,
+        since: float | None = None,
         certificate: bytes | None = None,
         steps: list[str] | None = None,
     ) -> Verdict | None:
@@ -74,6 +83,7 @@ class Verifier:
 
         Call it once for each transaction and `recipient`: a second time is a replay. `certificate` (PEM or
         DER) is used in place of any fetch. `steps` is filled with the explanation, even for a None.
+        The timeout counts from `since`, a time of the reactor's, where the request has had to wait already.
         """
         if not self.is_signed(request):
             if steps is not None:
@@ -81,12 +91,10 @@ class Verifier:
                 steps.append("Every scheme is switched off." if signed else "There is no Identity header.")
             return None
         steps = [] if steps is None else steps
-        deadline = self._reactor.seconds() + self._timeout
+        deadline = (self._reactor.seconds() if since is None else since) + self._timeout
         try:
             checker = self._checker or await self._load(deadline)
-            asserted = asserted_identities(request) if trusted_hop and domain_vouches else []
-            identities = [request.from_, *asserted]
-            return await checker.verify(request, identities, recipient, certificate, deadline, steps)
+            return await checker.verify(request, recipient, trusted_hop, certificate, deadline, steps)
         except CheckFailed as failure:
             return Verdict.failed(_apparent_scheme(request), failure, steps)
         except OSError as error:
@@ -95,17 +103,18 @@ class Verifier:
             _log.failure("Verifying a signature went wrong")
             return Verdict.failed(_apparent_scheme(request), CheckFailed(INVALID, _INTERNAL), steps)
 
-    async def check_registration(self, request: Request, response: Response, domain: str) -> str | None:
-        """RFC 3608 section 7: why the Service-Route in this 2xx to REGISTER must not be used.
+    async def check_registration(
+        self, request: Request, response: Response, domain: str, *, expects_signature: bool | None = None
+    ) -> str | None:
+        """RFC 3608 section 7: why the Service-Route in this 2xx to REGISTER must not be used. Never raises.
 
-        None where the response carries no signed copy of itself, or a good one. Never raises.
+        With `expects_signature` None, an address whose registration has been signed once always expects it.
         """
-        if not response.body or not _mentions_smime(response):
-            return None
-        deadline = self._reactor.seconds() + self._timeout
+        deadline, is_signed = self._reactor.seconds() + self._timeout, False
         try:
-            checker = self._checker or await self._load(deadline)
-            await checker.check_registration(request, response, domain, deadline)
+            if response.body and _mentions_smime(response):
+                checker = self._checker or await self._load(deadline)
+                is_signed = await checker.check_registration(request, response, domain, deadline)
         except CheckFailed as failure:
             reason = failure.reason
         except OSError as error:
@@ -114,10 +123,15 @@ class Verifier:
             _log.failure("Checking a signed registration went wrong")
             reason = _INTERNAL
         else:
+            if is_signed:
+                self._signed_before.add(request.to.uri.text)
+            elif expects_signature or (
+                expects_signature is None and request.to.uri.text in self._signed_before
+            ):
+                return _STRIPPED
             return None
-        return (
-            f"The Service-Route is not used, because the registrar's signed answer fails a check: {reason}."
-        )
+        why = f"the registrar's signed answer fails a check: {reason}"
+        return f"The Service-Route is not used, because {why}."
 
     def close(self) -> None:
         """End every fetch and timer. Whoever is waiting gets a failed verdict now."""
@@ -146,6 +160,7 @@ class Verifier:
                 timeout=self._timeout,
                 schemes=self._schemes,
                 wall_clock=self._wall_clock,
+                fetch_revocations=self._fetch_revocations,
             )
         return self._checker
 

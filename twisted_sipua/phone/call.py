@@ -17,6 +17,7 @@ from .calls.dialing import Dialing
 from .calls.endings import CANCELLED, HUNG_UP
 from .calls.session import Session
 from .errors import PhoneError, media_errors
+from .pcm import Samples
 from .snapshots import CallEnd, CallInfo, CallStats
 from .user_input import expect_type, target_uri
 
@@ -130,7 +131,7 @@ class Call:
         return session.transfers.ask(to._session if is_ringing_out else to._active("take a transfer"))
 
     def send_dtmf(self, digits: str) -> None:
-        """0-9, *, #, A-D, and a comma for a pause of 2 s."""
+        """0-9, *, #, A-D, and a comma for a pause of 2 s. Separators are ignored."""
         expect_type("digits", digits, str)
         self._live().keypad.send(digits)
 
@@ -141,7 +142,7 @@ class Call:
     def play(
         self, source: str | os.PathLike[str], *, loop: bool = False, wait: bool = True
     ) -> Deferred[None]:
-        """Send a WAV file, or `silence`, `tone:440`, `echo` or `device`. It starts with the answer.
+        """Send an audio file, or `silence`, `tone:440`, `echo` or `device`. It starts with the answer.
 
         With `wait`, the result of a file that does not loop fires when the file ends or is cut short.
         """
@@ -178,8 +179,12 @@ class Call:
         with media_errors():
             return self._live().audio.tap(rate, on_audio)
 
-    def send_audio(self, pcm: bytes, *, rate: int, flush: bool = False) -> None:
-        """Queue 16-bit little-endian mono audio, which the phone paces. `flush` drops what was queued."""
+    def send_audio(self, pcm: Samples, *, rate: int, flush: bool = False) -> None:
+        """Queue audio at any rate, which the phone paces. `flush` drops what was queued.
+
+        `pcm` is 16-bit little-endian mono bytes, cut anywhere, or an array of 16-bit samples or of floats
+        from -1 to 1, whose channels are mixed down.
+        """
         with media_errors():
             self._live().audio.queue(pcm, rate, flush)
 

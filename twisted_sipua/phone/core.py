@@ -15,6 +15,7 @@ from ..sip.dialog import Dialog, DialogId
 from ..sip.server_transaction import Incoming
 from ..sip.stack import Stack
 from ..sip.timers import Reactor
+from .calls.strangers import Strangers
 from .directory import Directory
 from .dispatch import Dispatcher
 from .events import EventHub
@@ -52,6 +53,7 @@ class Core:
         self.farewells = Tasks()
         self.tasks = Tasks()
         self.directory = Directory()
+        self.strangers = Strangers()
         self.calls: dict[str, Call] = {}
         self.dialogs: dict[DialogId, tuple[Session, Dialog]] = {}
         # Our INVITEs that await their answer, by Call-ID and our tag.

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from twisted.internet.defer import Deferred, DeferredList
 
-from ..identity.names import canonical_number, plain_number
+from ..identity.names import may_be_same_number
 from ..sip.flow import Flow
 from ..wire.message import Request
 from ..wire.uri import Uri
@@ -17,7 +17,6 @@ if TYPE_CHECKING:
 ANY_USER = "*"  # an account of this name takes what no other account does
 # Beyond these, a provider is known only by the address that its accounts registered with.
 MAX_PROVIDERS_LOOKED_UP = 64
-_SIGNIFICANT_DIGITS = 7
 
 Lines = dict["Line", None]
 
@@ -40,6 +39,10 @@ class Directory:
             del index[key][line]
             if not index[key]:
                 del index[key]
+
+    @property
+    def has_trusted_hops(self) -> bool:
+        return any(has_hops(_speaker(lines)) for lines in self._by_provider.values())
 
     def with_aor(self, aor: Uri) -> "Line | None":
         return self._by_aor.get(aor.text)
@@ -91,7 +94,7 @@ class Directory:
 
     async def _served_by(self, flow: Flow) -> "list[Line]":
         """The accounts for which the sender is a trusted hop. Accounts of one provider share the look-up."""
-        providers = [lines for lines in self._by_provider.values() if _has_hops(_speaker(lines))]
+        providers = [lines for lines in self._by_provider.values() if has_hops(_speaker(lines))]
         known = [lines for lines in providers if _speaker(lines).registration.is_server(flow.hop.host)]
         if not known:
             asked = list(islice(providers, MAX_PROVIDERS_LOOKED_UP))
@@ -115,20 +118,14 @@ def _called(request: Request) -> list[Uri]:
 def _signs_of(line: "Line", request: Request, flow: Flow) -> tuple[bool, ...]:
     """That the request is for this one of a provider's accounts, the surest first."""
     called, names = _called(request), (line.user, line.settings.auth_user or line.user)
+    numbers = [line.aor, *(Uri.parse(f"tel:{number}") for number in line.settings.numbers)]
     return (
         any(uri.user in names for uri in called),
-        any(_is_same_number(uri, name) for uri in called for name in names),
+        any(may_be_same_number(uri, number) for uri in called for number in numbers),
         line.registration.flow == flow,
         any(uri.host == line.aor.host for uri in called),
         line.registration.wanted,
     )
-
-
-def _is_same_number(uri: Uri, name: str) -> bool:
-    """Whether one may be the national form of the other."""
-    one, other = canonical_number(uri) or "", (plain_number(name) or "").lstrip("+")
-    short, long = sorted((one.lstrip("0"), other.lstrip("0")), key=len)
-    return len(short) >= _SIGNIFICANT_DIGITS and long.endswith(short)
 
 
 def _provider(line: "Line") -> str:
@@ -140,5 +137,5 @@ def _speaker(lines: "Collection[Line]") -> "Line":
     return next(iter(lines))
 
 
-def _has_hops(line: "Line") -> bool:
+def has_hops(line: "Line") -> bool:
     return line.has_server or bool(line.settings.trusted_hops)

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 from ..identity.caller_id import CallerId
 from ..identity.decision import connected_identity, decide, refusal_for
 from ..identity.named_party import NamedParty, names_a_party
+from ..identity.provider_word import has_provider_word
+from ..identity.recipient import Recipient
 from ..identity.verdict import Verdict
 from ..sip.flow import Flow
 from ..sip.server_transaction import Incoming
@@ -23,7 +25,9 @@ class AccountIdentifier:
         self._line = line
 
     async def sender_of(self, request: Request, flow: Flow) -> CallerId:
-        return (await _examine(self._line, request, flow))[0]
+        arrived = self._line.core.reactor.seconds()
+        trusted = await self._line.trusted_hops.include(flow)
+        return (await _identify(self._line, request, flow, trusted, arrived))[0]
 
     async def believe(self, named: NamedParty, flow: Flow) -> CallerId | None:
         if not await self._line.trusted_hops.include(flow):
@@ -33,28 +37,43 @@ class AccountIdentifier:
 
 async def screen(line: "Line", incoming: Incoming) -> CallerId | None:
     """None if the request has been refused, or was cancelled meanwhile."""
-    caller_id, verdict, trusted = await _examine(line, incoming.request, incoming.flow)
+    arrived = line.core.reactor.seconds()
+    found = await screen_from(line, incoming, await is_from_trusted_hop(line, incoming), arrived)
+    return found[0] if found else None
+
+
+async def is_from_trusted_hop(line: "Line", incoming: Incoming) -> bool:
+    """False also where it makes no difference to the caller ID, since the check may need DNS."""
+    request = incoming.request
+    matters = line.settings.accept == "proxy" or "identity" in request
+    if matters or names_a_party(request) or has_provider_word(request):
+        return await line.trusted_hops.include(incoming.flow)
+    return False
+
+
+async def screen_from(
+    line: "Line", incoming: Incoming, trusted_hop: bool, arrived: float
+) -> tuple[CallerId, Verdict | None] | None:
+    """As `screen`, where the hop has been judged."""
+    caller_id, verdict = await _identify(line, incoming.request, incoming.flow, trusted_hop, arrived)
     if incoming.is_answered:
         return None
-    if refusal := refusal_for(line.settings.accept, caller_id, verdict, trusted_hop=trusted):
+    if refusal := refusal_for(line.settings.accept, caller_id, verdict, trusted_hop=trusted_hop):
         incoming.reply(*refusal)
     elif line.removed or line.core.stopping:
         incoming.reply(480)
     else:
-        return caller_id
+        return caller_id, verdict
     return None
 
 
-async def _examine(line: "Line", request: Request, flow: Flow) -> tuple[CallerId, Verdict | None, bool]:
-    # The check may need DNS, so it is made only where its result counts.
-    hop_matters = (
-        line.settings.accept == "proxy" or names_a_party(request) or "verstat" in request.fields["from"][0]
-    )
-    trusted = hop_matters and await line.trusted_hops.include(flow)
-    vouches = line.domain_vouches
-    verdict = None
+async def _identify(
+    line: "Line", request: Request, flow: Flow, trusted_hop: bool, arrived: float
+) -> tuple[CallerId, Verdict | None]:
+    verdict, settings = None, line.settings
     if "identity" in request:
+        recipient = Recipient(line.id, line.aor, settings.numbers, settings.country, flow.local[0])
         verdict = await line.core.verifier.verify(
-            request, recipient=line.id, trusted_hop=trusted, domain_vouches=vouches
+            request, recipient=recipient, trusted_hop=trusted_hop, since=arrived
         )
-    return decide(request, verdict, trusted_hop=trusted, domain_vouches=vouches), verdict, trusted
+    return decide(request, verdict, trusted_hop=trusted_hop, domain_vouches=line.domain_vouches), verdict

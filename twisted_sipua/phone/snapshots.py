@@ -4,7 +4,7 @@ from typing import Literal
 
 import msgspec
 
-from ..identity.caller_id import CallerId
+from ..identity.caller_id import CallerId, Forwarder
 from ..media.card.messages import AudioDevice
 
 AccountState = Literal["registering", "registered", "unregistered", "failed"]
@@ -67,6 +67,8 @@ class CallInfo(msgspec.Struct, frozen=True):
     end: CallEnd | None
     # The number or user name that was called. On a trunk it tells the account's numbers apart.
     dialled: str | None = None
+    # The latest first.
+    forwarded_by: tuple[Forwarder, ...] = ()
 
 
 class WatchState(msgspec.Struct, frozen=True):

@@ -1,5 +1,6 @@
 """The ingress proxy: section 4.3 of the id-coexist draft."""
 
+from ..identity.recipient import Recipient
 from ..identity.verifier import Verifier
 from ..wire.message import Request
 from .assertion import assert_identity, remove_assertion
@@ -8,6 +9,6 @@ from .assertion import assert_identity, remove_assertion
 async def ingress(request: Request, domain: str, verifier: Verifier) -> None:
     """Trade a signature for the domain's assertion. Identity stays, so that the callee can check it too."""
     remove_assertion(request)  # whoever sent it
-    verdict = await verifier.verify(request, recipient=domain, trusted_hop=False, domain_vouches=False)
+    verdict = await verifier.verify(request, recipient=Recipient(domain), trusted_hop=False)
     if verdict is not None and verdict.vouches:
         assert_identity(request, request.from_.uri)

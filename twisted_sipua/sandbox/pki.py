@@ -1,7 +1,6 @@
 """The sandbox's throw-away roots, and the signers and the verifier that rest on them."""
 
 import os
-import ssl
 import tempfile
 from collections.abc import Callable
 from functools import cache, partial
@@ -9,7 +8,6 @@ from pathlib import Path
 
 from ..identity.authority import Authority, Issued, Key, new_key
 from ..identity.caller_id import Attestation
-from ..identity.certificates import split_certificates
 from ..identity.names import number_of
 from ..identity.roots import Roots
 from ..identity.signing import sign_passport, sign_rfc4474, sign_shaken
@@ -93,8 +91,7 @@ def _only_if(applies: Callable[[Request], bool], sign: Sign) -> Sign:
 
 
 def _as_pem(path: Path) -> str:
-    Roots.from_file(path)  # for its errors
-    return "".join(map(ssl.DER_cert_to_PEM_cert, split_certificates(path.read_bytes())))
+    return "".join(each.pem for each in Roots.from_file(path).certificates)
 
 
 async def _refuse_to_resolve(name: str) -> list[str]:

@@ -15,9 +15,12 @@ from tests.identity import support
 from tests.identity.support import CALLEE, CALLER, NOW, STI_CA, WEB_CA, World, invite, ok, redirect
 from twisted_sipua.identity import jws, signing
 from twisted_sipua.identity.decision import decide
+from twisted_sipua.identity.recipient import Recipient
 from twisted_sipua.wire.parser import BadMessage, parse_message
+from twisted_sipua.wire.uri import Uri
 
 URL = "http://certs.test/signer"
+RECIPIENT = Recipient(support.BOB, Uri.parse(support.BOB), ["+12025550199"])
 SIGNER = STI_CA.shaken()
 _DOMAIN = WEB_CA.domain("atlanta.test", support.rsa_key())
 _HEADER = b'{"alg":"ES256","ppt":"shaken","typ":"passport","x5u":"%s"}' % URL.encode()
@@ -82,7 +85,7 @@ def run(data):
     world = World(Path(_folder().name))
     world.web.pages |= {"/signer": answer, "/domain": ok(_DOMAIN.pem)}
     context = {"trusted_hop": True, "domain_vouches": True}
-    verifying = world.verifier.verify(request, recipient=support.BOB, **context)
+    verifying = world.verifier.verify(request, recipient=RECIPIENT, trusted_hop=True)
     caller_id = decide(request, world.finish(support._start(verifying)), **context)
     msgspec.json.encode(caller_id)
     world.verifier.close()

@@ -12,6 +12,7 @@ from ...sip.server_transaction import Incoming
 from ...sip.timers import Timer
 from ...wire.headers import Address, header_key
 from ...wire.message import Request, Response
+from ...wire.numbers import without_separators
 from ...wire.sdp import CONTENT_TYPE as SDP
 from ...wire.uri import Uri
 from ..capabilities import advertise
@@ -70,7 +71,8 @@ class Dialing:
         await session.line.registration.settled()
         targets, tried = [self._target], [self._target]
         while True:
-            response = await self._invite(targets.pop(0))
+            target = targets.pop(0)
+            response = await self._invite(target)
             if response.succeeded or session.end is not None:
                 return
             if response.status in (300, 301, 302):
@@ -79,6 +81,8 @@ class Dialing:
                 session.chosen_by_peer = True
                 assert self._exchange is not None and self._exchange.flow is not None
                 self._led_by_stranger |= not await session.line.may_be_sent_on_by(self._exchange.flow)
+            elif response.status == 416 and target.scheme == "tel":
+                targets.insert(0, self._as_sip(target))
             if not targets or response.status >= 600:
                 break
             session.media.end_early_media()
@@ -92,6 +96,14 @@ class Dialing:
                 end.by, end.status, f"{end.reason}: the server does not recognise an anonymous caller"
             )
         session.finish(end)
+
+    def _as_sip(self, number: Uri) -> Uri:
+        """Section 8.1.3.5, for a server that has no tel: URIs. It may not read one in To either."""
+        aor = self._session.line.aor
+        uri = Uri.build(without_separators(number.user or ""), aor.host, aor.port, scheme=aor.scheme)
+        if number is self._target:
+            self._conversation.to = f"<{uri}>"
+        return uri
 
     def _redirect_targets(self, response: Response, tried: list[Uri]) -> list[Uri]:
         """Section 8.1.3.4. A sips: call stays one."""

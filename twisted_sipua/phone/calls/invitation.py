@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from ...identity.forwarding import forwarders
 from ...media.audio import MediaError
 from ...sip.hop import Unreachable
 from ...sip.server_transaction import Incoming
@@ -9,9 +10,9 @@ from ...wire.grammar import parse_params
 from ...wire.sdp import find_sdp
 from ..call import Call
 from ..capabilities import refuse_without_sdp
-from ..directory import dialled_number
+from ..directory import dialled_number, has_hops
 from ..events import CallIncoming
-from ..screening import screen
+from ..screening import is_from_trusted_hop, screen_from
 from .answering import Answering
 from .session import Session
 from .session_timer import refuse_short_interval
@@ -27,39 +28,75 @@ async def consider_invitation(line: "Line", incoming: Incoming) -> None:
     core, request = line.core, incoming.request
     if refuse_without_sdp(incoming) or refuse_short_interval(incoming):
         return
+    arrived, is_guarded = core.reactor.seconds(), core.directory.has_trusted_hops
     # Whoever has seen a call's packets knows its tags, so they prove nothing.
     if "replaces" in request and not await line.may_be_sent_on_by(incoming.flow):
         incoming.reply(403, why="only the account's trusted hops can replace a call")
         return
+    trusted = await (
+        line.trusted_hops.include(incoming.flow) if is_guarded else is_from_trusted_hop(line, incoming)
+    )
     key = (line.id, request.call_id, request.from_.tag, request.cseq.number)
     if key in core.invitations:
-        incoming.reply(
-            482, why="this request has arrived by another path already"
-        )  # RFC 3261 section 8.2.2.2
+        # RFC 3261 section 8.2.2.2.
+        incoming.reply(482, why="this request has arrived by another path already")
+    is_stranger = is_guarded and not trusted and "replaces" not in request
+    if incoming.is_answered or (is_stranger and _refuse_stranger(line, incoming)):
         return
-    if not _may_ring(line, incoming):
+    if not (trusted or _may_ring(line, incoming)):
         return
     session = Session(line, "incoming", request.from_.uri.text, dialled_number(request, line.user))
     offer = find_sdp(request)
     choice = session.media.choose(offer) if offer and offer.media else None
     core.invitations.add(key)
+    if is_stranger:
+        core.strangers.add(session, line, incoming.flow.hop.host)
     try:
-        caller_id = await screen(line, incoming)
-        if caller_id is None:
+        screened = await screen_from(line, incoming, trusted, arrived)
+        if screened is None or (trusted and not _makes_room(line, incoming)):
             return
+        caller_id, verdict = screened
         session.party.introduce(caller_id, request)
+        session.forwarded_by = forwarders(request, verdict.forwarded_by if verdict else ())
         await session.media.open(incoming.flow, choice.host if choice else None)
         # Both steps may have taken time.
         if line.removed or core.stopping:
             incoming.reply(480)
-        if not incoming.is_answered and _may_ring(line, incoming):
+        if not incoming.is_answered and (_makes_room if trusted else _may_ring)(line, incoming):
             _ring(session, Answering(session, incoming, offer, choice, key), incoming)
     except (MediaError, Unreachable) as error:
         incoming.reply(503, headers=_BUSY_HEADERS, why=str(error))
     finally:
         if session.announced is None:
             core.invitations.discard(key)
+            core.strangers.discard(session)
             session.media.close()
+
+
+def _refuse_stranger(line: "Line", incoming: Incoming) -> bool:
+    """True if the request has been answered."""
+    strangers, phones, accounts = line.core.strangers, line.core.sip.max_calls, line.settings.max_calls
+    kept = "the remaining lines are kept for trusted hops"
+    if strangers.have_their_share(phones):
+        incoming.reply(503, headers=_BUSY_HEADERS, why=kept)
+    elif not has_hops(line):
+        return False  # every caller is a stranger to such an account, a PBX under test too
+    elif accounts is not None and strangers.have_their_share(accounts, line):
+        incoming.reply(486, why=kept)
+    elif strangers.rings_too_often(incoming.flow.hop.host, min(phones, accounts or phones)):
+        incoming.reply(486, why="too many calls from your address are ringing")
+    return incoming.is_answered
+
+
+def _makes_room(line: "Line", incoming: Incoming) -> bool:
+    """As `_may_ring`, for a trusted hop's call, to which a stranger's gives way."""
+    core, limit = line.core, line.settings.max_calls
+    if "replaces" not in incoming.request:
+        if limit is not None and len(line.sessions) >= limit:
+            core.strangers.make_room(line)
+        elif len(core.calls) >= core.sip.max_calls:
+            core.strangers.make_room()
+    return _may_ring(line, incoming)
 
 
 def _may_ring(line: "Line", incoming: Incoming) -> bool:

@@ -7,7 +7,9 @@ from msgspec.structs import replace
 from twisted.internet.defer import Deferred
 
 from ...identity.caller_id import CallerId
-from ...identity.named_party import NamedParty, is_same_party, named_party
+from ...identity.named_party import NamedParty, named_party
+from ...identity.names import is_same_party, may_be_same_number
+from ...identity.provider_word import is_failure
 from ...sip.dialog import Dialog
 from ...sip.flow import Flow
 from ...wire.headers import Address
@@ -70,7 +72,8 @@ class RemoteParty:
         if new is None:
             return
         uris = [address.uri for address in named.addresses]
-        if self.caller_id is not None and any(is_same_party(a, b) for a in uris for b in self._known_as):
+        pairs = [(uri, known) for uri in uris for known in self._known_as]
+        if self.caller_id is not None and any(is_same_party(*p) or may_be_same_number(*p) for p in pairs):
             self.caller_id = _named_again(self.caller_id, new)
         else:
             self.caller_id, self._known_as = new, uris
@@ -82,6 +85,10 @@ def _named_again(known: CallerId, new: CallerId) -> CallerId:
     if known.trust == "verified" or known.anonymous or new.anonymous:
         return known
     name = new.name or known.name
-    if (known.trust, new.trust) == ("suspect", "asserted"):
-        return replace(new, name=name, signature=known.signature, verstat=new.verstat or known.verstat)
+    is_upgrade = (known.trust, new.trust) == ("suspect", "asserted") and not is_failure(known.verstat)
+    if is_upgrade or (is_failure(new.verstat) and known.trust == "asserted"):
+        word = new if new.verstat else known
+        return replace(
+            new, name=name, signature=known.signature, verstat=word.verstat, attestation=word.attestation
+        )
     return replace(known, name=name)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Protocol
 
 from twisted.internet.defer import Deferred, succeed
 
+from ...identity.caller_id import Forwarder
 from ...identity.named_party import named_party
 from ...sip.client_transaction import LocalResponse
 from ...sip.delivery import Prepare
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
 
 RECORDING_FLUSH_SECONDS = 2.0
 _SECRET_HEADERS = ("authorization", "proxy-authorization")
+_FORWARDING_HEADERS = ("diversion", "history-info", "identity")
 _IDENTIFYING_HEADERS = (
     "p-asserted-identity",
     "p-preferred-identity",
@@ -67,6 +69,7 @@ class Session:
         self.state: CallState = "calling" if direction == "outgoing" else "ringing"
         self.remote = printable(remote)
         self.dialled = dialled and printable(dialled)
+        self.forwarded_by: tuple[Forwarder, ...] = ()
         self.headers: dict[str, list[str]] = {}
         self.replaces: str | None = None
         self.conference: Conference | None = None
@@ -124,13 +127,16 @@ class Session:
             self.conference.id if self.conference else None,
             self.end,
             self.dialled,
+            self.forwarded_by,
         )
 
     def show_headers(self, message: Message) -> None:
         is_anonymous = self.party.caller_id is not None and self.party.caller_id.anonymous
         if isinstance(message, Response) and (named := named_party(message)):
             is_anonymous = named.withheld
-        hidden = _SECRET_HEADERS + _IDENTIFYING_HEADERS if is_anonymous else _SECRET_HEADERS
+        hidden: tuple[str, ...] = _SECRET_HEADERS + _IDENTIFYING_HEADERS if is_anonymous else _SECRET_HEADERS
+        if any(forwarder.anonymous for forwarder in self.forwarded_by):
+            hidden += _FORWARDING_HEADERS
         headers = message.fields.copy()
         for key in hidden:
             headers.pop(key, None)
@@ -320,6 +326,12 @@ class Session:
 
     # The end
 
+    def give_way(self) -> bool:
+        is_ringing = self.state == "ringing" and self.announced is not None
+        if is_ringing:
+            self.drop("local", 486, "The line was needed for a call from a trusted hop")
+        return is_ringing
+
     def drop(self, by: Party, status: int, reason: str) -> Deferred[None]:
         return self.finish(CallEnd(by, status, reason))
 
@@ -332,6 +344,7 @@ class Session:
             self.core.calls.pop(self.id, None)
             self.core.unclaimed.pop(self.id, None)
             self.core.invitations.discard(self.invitation_key)
+            self.core.strangers.discard(self)
             self.line.sessions.pop(self, None)
             self.timer.stop()
             self.tasks.cancel()

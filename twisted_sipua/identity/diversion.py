@@ -1,0 +1,47 @@
+"""The way from the callee whom a PASSporT names to us, by `div` PASSporTs (RFC 8946 section 4.2)."""
+
+from collections import deque
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ..wire.uri import Uri
+from .parties import Parties
+from .passport import PassportClaim
+
+
+class Route(NamedTuple):
+    diversions: Sequence[PassportClaim] = ()  # the earliest first
+    is_needed: bool = False  # otherwise a trusted hop vouches that the call is ours, and they only say how
+
+
+DIRECT = Route()
+
+
+def route_to_us(claim: PassportClaim, diversions: Sequence[PassportClaim], parties: Parties) -> Route:
+    """No signature is checked here. Raises CheckFailed where there is no way."""
+    is_ours = parties.accepts(claim.callees)
+    unused = [each for each in diversions if parties.are_same(each.caller, claim.caller)]
+    ways: deque[list[PassportClaim]] = deque([[claim]] if unused else [])
+    while ways:
+        way = ways.popleft()
+        for step in [each for each in unused if _follows(each, way[-1], parties)]:
+            unused.remove(step)
+            if parties.accepts(step.callees):
+                claim.steps.append("It is for another callee, from whom signed forwarding leads to us.")
+                return Route([*way[1:], step], not is_ours)
+            ways.append([*way, step])
+    if not is_ours:
+        raise parties.for_somebody_else(claim.callees)
+    claim.steps.append("Its destination is the callee.")
+    return DIRECT
+
+
+def forwarders_on(route: Route, parties: Parties) -> list[Uri]:
+    """The latest first."""
+    named = [parties.meant(each.forwarder) for each in reversed(route.diversions) if each.forwarder]
+    return [Uri.parse(f"tel:+{value}" if kind == "tn" else value) for kind, value in named]
+
+
+def _follows(diversion: PassportClaim, earlier: PassportClaim, parties: Parties) -> bool:
+    assert diversion.forwarder is not None
+    return any(parties.are_same(diversion.forwarder, callee) for callee in earlier.callees)

@@ -1,0 +1,110 @@
+"""Whether the parties that a signature names are this request's caller, and us."""
+
+from functools import lru_cache
+
+from ..wire import e164
+from ..wire.message import Request
+from ..wire.uri import Uri
+from .names import canonical_number, number_of, parameter, plain_number
+from .passport_fields import Party, parties_of
+from .recipient import Recipient
+from .verdict import INVALID, CheckFailed
+
+_MOST_GUESSED_NUMBERS = 2
+
+
+class Parties:
+    """For one request. A number in E.164 that matches as it stands never costs a look at a numbering plan."""
+
+    def __init__(self, request: Request, recipient: Recipient, *, trusted_hop: bool) -> None:
+        self._request, self._recipient = request, recipient
+        # Anyone who is called can send the signature on, and write its callee in To.
+        self._believes_to = trusted_hop or recipient.aor is None
+
+    @property
+    def _account(self) -> tuple[str | None, dict[str, None]]:
+        aor, recipient = self._recipient.aor, self._recipient
+        return _country_and_numbers(aor and number_of(aor), tuple(recipient.numbers), recipient.country)
+
+    def readings(self, uri: Uri) -> list[Party]:
+        """What `uri` may have been signed as."""
+        found, written = parties_of(uri), number_of(uri)
+        if written is None or written.startswith("+"):
+            return found
+        context = plain_number(parameter(uri, "phone-context") or "")
+        full = e164.international(written, self._account[0], context if context and "+" in context else None)
+        return found if full in (None, written) else [Party("tn", str(full)), *found]
+
+    def meant(self, signed: Party) -> Party:
+        """A signer must write E.164 (RFC 8224 section 8.3). What cannot be that is read as national."""
+        country = self._account[0]
+        if signed.kind != "tn" or country is None or e164.is_international(signed.value):
+            return signed
+        return Party("tn", e164.international(signed.value, country) or signed.value)
+
+    def is_at(self, signed: Party, uri: Uri) -> bool:
+        if signed in parties_of(uri):
+            return True
+        readings = self.readings(uri)
+        return signed in readings or self.meant(signed) in readings
+
+    def are_same(self, one: Party, other: Party) -> bool:
+        return one == other or self.meant(one) == self.meant(other)
+
+    def shown_number(self, signed: Party, uri: Uri) -> str | None:
+        """As `uri` has it, unless a person would read that as another number than the signed one."""
+        if canonical_number(uri) == signed.value == self.readings(uri)[0].value:
+            return number_of(uri)
+        return "+" + self.meant(signed).value
+
+    def is_ours(self, signed: Party) -> bool:
+        aor, own = self._recipient.aor, self._account[1]
+        if signed.kind == "tn":
+            return signed.value in own or (bool(own) and self.meant(signed).value in own)
+        uri = Uri.parse(signed.value)
+        if any(len(each.value) > 6 and each.value in own for each in self.readings(uri)):
+            return True
+        if aor is None or uri.host not in (aor.host, self._recipient.host):
+            return False
+        return aor.user == "*" or (uri.user or "").lower() == (aor.user or "").lower()
+
+    def is_addressed(self, signed: Party) -> bool:
+        """Whether a hop that we believe says that the call is for this party."""
+        if not self._believes_to:
+            return False
+        # A trunk puts the number in the Request-URI, and the account in To.
+        request = self._request
+        return self.is_at(signed, request.to.uri) or (signed.kind == "tn" and self.is_at(signed, request.uri))
+
+    def accepts(self, callees: list[Party]) -> bool:
+        return any(map(self.is_addressed, callees)) or any(map(self.is_ours, callees))
+
+    def possible_callees(self) -> list[Party]:
+        """For a signature that does not say whom it was made for. Each costs a check of it."""
+        request, own = self._request, list(self._account[1])[:_MOST_GUESSED_NUMBERS]
+        named = [*self.readings(request.to.uri), *self.readings(request.uri)[:1]]
+        found = dict.fromkeys(named + [Party("tn", number) for number in own])
+        return [party for party in found if self.accepts([party])]
+
+    def for_somebody_else(self, callees: list[Party]) -> CheckFailed:
+        if any(self.is_at(callee, self._request.to.uri) for callee in callees):
+            why = ", and did not come through your proxy"
+            if any(callee.kind == "tn" for callee in callees):
+                why += "; if that number is yours, list it in the account's numbers"
+        else:
+            why = self.country_hint(self._request.to.uri)
+        return CheckFailed(INVALID, f"it was signed for a call to somebody else{why}")
+
+    def country_hint(self, uri: Uri) -> str:
+        may_be_national = (written := number_of(uri) or "").isdigit() and len(written) > 6
+        return ", unless the account's country is missing" if may_be_national and not self._account[0] else ""
+
+
+@lru_cache(maxsize=1024)
+def _country_and_numbers(
+    user: str | None, listed: tuple[str, ...], country: str | None
+) -> tuple[str | None, dict[str, None]]:
+    written = [number for number in (user, *listed) if number]
+    surest_first = sorted(written, key=lambda number: not number.startswith("+"))
+    country = country or next(filter(None, map(e164.country_of, surest_first)), None)
+    return country, dict.fromkeys(e164.international(n, country) or n.lstrip("+") for n in written)

@@ -1,0 +1,44 @@
+"""The text of a PASSporT in an Identity header (RFC 8224 section 4.1)."""
+
+from typing import Any
+
+from ..wire.grammar import parse_params, unquote
+from . import jws
+from .caller_id import Scheme
+from .verdict import INVALID, CheckFailed
+
+MAX_TOKEN_BYTES = 8192
+
+
+class Token:
+    """An Identity value, read only far enough to know its type."""
+
+    def __init__(self, value: str) -> None:
+        text, _, params = value.partition(";")
+        self.params = parse_params(params)
+        self.ppt: object = unquote(self.params.get("ppt") or "") or None
+        self.parts = "".join(unquote(text.strip()).split()).split(".")
+        self.header: dict[str, Any] | None = None  # None in the compact form
+        self.problem: CheckFailed | None = None
+        try:
+            self._read(len(text))
+        except CheckFailed as failure:
+            self.problem = failure
+
+    def _read(self, length: int) -> None:
+        if length > MAX_TOKEN_BYTES:
+            raise CheckFailed(INVALID, f"the PASSporT is longer than {MAX_TOKEN_BYTES} bytes")
+        if len(self.parts) != 3:
+            raise CheckFailed(INVALID, "the PASSporT does not have three parts")
+        if self.parts[0] or self.parts[1]:
+            self.header = jws.decode_object(self.parts[0])
+            # The parameter is unsigned: removing it must not turn attestation C into a plain PASSporT.
+            if self.ppt is None:
+                self.ppt = self.header.get("ppt")
+            elif self.ppt != self.header.get("ppt"):
+                raise CheckFailed(INVALID, "the ppt parameter differs from the one that was signed")
+
+    @property
+    def scheme(self) -> Scheme | None:
+        """None for an extension that we do not support, and for `div`, which proves nothing alone."""
+        return "passport" if self.ppt in (None, "rcd") else "shaken" if self.ppt == "shaken" else None
