@@ -1,6 +1,7 @@
 """The phone's end of one sound card process: starting it, asking it, watching it and ending it."""
 
 import os
+import signal
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -41,10 +42,14 @@ class CardLink(ProcessProtocol):
         arguments = [sys.executable, "-P", "-m", "twisted_sipua.media.card.process"]
         search_path = os.pathsep.join(os.path.abspath(folder) for folder in sys.path)
         environment = {**os.environ, "PYTHONPATH": search_path, "OPENBLAS_NUM_THREADS": "1"}
+        # The process inherits this, so Ctrl-C cannot end it before it has begun to ignore that.
+        blocked = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
         try:
             self._process = reactor.spawnProcess(self, sys.executable, arguments, env=environment)
         except OSError as error:
             raise MediaError("no_audio_device", f"cannot start the sound card's process: {error}") from None
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
 
     def send(self, message: messages.ToCard) -> None:
         if self.alive:
