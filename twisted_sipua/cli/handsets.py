@@ -44,6 +44,7 @@ _OWN_FLAGS = (
     "proxy",
     "transport",
     "auth_user",
+    "accept",
     "tls_fingerprint",
     "listen",
     "ca_file",

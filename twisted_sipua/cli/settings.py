@@ -27,6 +27,7 @@ _KEYS = {
     "proxy": ["account.proxy"],
     "transport": ["account.transport"],
     "auth_user": ["account.auth_user"],
+    "accept": ["account.accept"],
     "tls_fingerprint": ["account.tls_fingerprint"],
     "srtp": ["account.srtp"],
 }
