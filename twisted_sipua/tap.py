@@ -25,6 +25,7 @@ _KEYS = {
     "transport": "account.transport",
     "auth-user": "account.auth_user",
     "tls-fingerprint": "account.tls_fingerprint",
+    "accept": "account.accept",
     "auto-answer": "account.auto_answer",
 }
 _FOR_ACCOUNTS = ("proxy", "transport", "auth-user", "tls-fingerprint", "no-register")
@@ -43,6 +44,7 @@ class Options(usage.Options):
         ("transport", None, None, "udp, tcp or tls, to the proxy or else the registrar."),
         ("auth-user", None, None, "The login name, if it is not the account's user."),
         ("tls-fingerprint", None, None, "Accept the TLS certificate with this SHA-256, and no other."),
+        ("accept", None, None, "Whose calls ring: anyone, proxy, asserted or verified."),
         ("source", None, None, "What callers hear: silence, tone:440, echo, file:greeting.wav or device."),
     )
     optFlags = (
@@ -126,7 +128,7 @@ class Options(usage.Options):
             given.setdefault("account", {})["register"] = False
         for_accounts = given.pop("account", {})
         if for_accounts and not tables.get("account"):
-            flag = next(flag for flag in (*_FOR_ACCOUNTS, "auto-answer") if self[flag])
+            flag = next(flag for flag in (*_FOR_ACCOUNTS, "accept", "auto-answer") if self[flag])
             raise ConfigError(f"flags such as --{flag} need an account: add --account URI")
         for account in tables.get("account", ()):
             account.update(for_accounts)

@@ -10,7 +10,7 @@ from pytest_twisted import ensureDeferred
 from twisted.internet import reactor
 from twisted.internet.defer import Deferred
 
-from tests.support.daemon import ControlClient
+from tests.support.daemon import ControlClient, RpcError
 from tests.support.tones import tone, tone_seconds, write_tone
 from twisted_sipua.control.client import ControlError, connect
 
@@ -104,6 +104,17 @@ def test_program_audio_both_ways(alice, bob, call):
         listen_for(theirs, 700, 8000)
     alice.wait_event("call.played", lambda event: event["call"]["id"] == call)
     assert not alice.events("call.audio")
+
+
+def test_program_audio_as_floats_at_any_rate(alice, bob, call):
+    floats = (tone(700, 1, 44100) / 32768).astype("<f4").tobytes()
+    audio = {"call": call, "rate": 44100, "format": "float32"}
+    with pytest.raises(RpcError, match="32-bit floats"):
+        alice.request("call.audio", pcm=base64.b64encode(floats[:6]).decode(), **audio)
+    with bob.connect() as theirs:
+        theirs.request("call.stream", call=far_end(bob), rate=8000)
+        alice.request("call.audio", pcm=base64.b64encode(floats).decode(), **audio)
+        listen_for(theirs, 700, 8000)
 
 
 def test_a_client_that_stops_reading_loses_audio_and_the_call_does_not(alice, bob):

@@ -51,6 +51,13 @@ def test_account_picks_one_from_the_file_and_the_variable_is_its_password(parse,
     assert parse(line).accounts[0].read_password() == "from the variable"
 
 
+def test_a_providers_details_as_flags(parse):
+    line = "-c etc/phone.toml --account alice@example.com --transport TCP --auth-user 1001 --accept proxy"
+    (account,) = parse(line).accounts
+    assert (account.display_name, account.transport) == ("Alice", "tcp")
+    assert (account.auth_user, account.accept) == ("1001", "proxy")
+
+
 @pytest.mark.parametrize(
     ("line", "words"),
     [
@@ -60,6 +67,9 @@ def test_account_picks_one_from_the_file_and_the_variable_is_its_password(parse,
         ("--listen 5060", "--listen: '5060' is not"),
         ("--source tune:440", "--source: 'tune:440' is not an audio source"),
         ("--control a.sock", "--control: 'a.sock' is not an endpoint"),
+        ("--accept proxy", "--accept need an account"),
+        ("--account sip:a@b --accept all", "--accept: "),
+        ("--sandbox --transport tcp", "drop --transport"),
         ("--auto-answer", "need an account"),
         ("--password=hunter2", "set $SIPUA_PASSWORD"),
         ("--config absent.toml", "cannot read 'absent.toml'"),

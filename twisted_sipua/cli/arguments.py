@@ -234,6 +234,8 @@ def _own_phone(parser: ArgumentParser) -> Any:
     add("--proxy", metavar="URI", help="the outbound proxy, as in 'sip:edge.example.com;transport=tls'")
     add("--transport", metavar="NAME", help="udp, tcp or tls, to the proxy or else the registrar")
     add("--auth-user", metavar="NAME", help="the login name, if it is not the account's user")
+    callers = ("anyone", "proxy", "asserted", "verified")
+    add("--accept", type=str.lower, choices=callers, help="whose calls ring (default: anyone)")
     add("--listen", metavar="ADDRESS", action="append", help="as in udp:0.0.0.0:5070; can be repeated")
     add("--ca-file", metavar="FILE", help="roots for TLS and domain signatures (default: the system's)")
     add(

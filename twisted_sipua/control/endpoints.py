@@ -88,7 +88,7 @@ def check_endpoint(text: str) -> None:
 
 
 # Not every supported Twisted lets this class take a type argument.
-class _Factory(ServerFactory):  # type: ignore[type-arg]
+class _Factory(ServerFactory):
     noisy = False
 
     def __init__(self, build: Callable[[], Protocol]) -> None:
