@@ -12,6 +12,7 @@ import msgspec
 
 from ..identity.decision import decide
 from ..identity.names import asserted_identities
+from ..identity.recipient import Recipient
 from ..identity.verifier import Verifier
 from ..sip.locator import Locator
 from ..wire.dates import parse_date
@@ -54,12 +55,17 @@ async def run(context: Context) -> None:
                 schemes=identity.schemes,
                 resolve=locator.addresses,
                 wall_clock=lambda: moment,
+                fetch_revocations=certificate is None,
             )
         except ValueError as error:
             raise Failed(Exit.LOCAL, "bad_setting", with_its_setting(options, str(error))) from None
         with closing(verifier):
             verdict = await verifier.verify(
-                request, recipient="", certificate=certificate, steps=steps, **hop
+                request,
+                recipient=Recipient(""),
+                trusted_hop=hop["trusted_hop"],
+                certificate=certificate,
+                steps=steps,
             )
     # This verifier has seen no other request, so its finding about replays means nothing.
     steps = [step for step in steps if "not been received before" not in step]

@@ -98,9 +98,9 @@ class Credential:
         found.sort(
             key=lambda each: (each.leaf.subject in issuers, not each.lists_numbers, each.leaf.is_self_issued)
         )
-        signers = [each for each in found if not each.leaf.is_authority]
+        signers = [each for each in found if not each.leaf.is_authority and each.leaf.subject not in issuers]
         # A CA may sign messages itself. But beside a damaged certificate, it is only that one's issuer.
-        if found and found[0].leaf.is_authority and (signers or not damaged):
+        if found and found[0] not in signers and (signers or not damaged):
             signers.append(found[0])
         if not signers:
             raise _unreadable()
