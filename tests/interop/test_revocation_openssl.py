@@ -96,14 +96,12 @@ def test_openssl_reads_an_indirect_list_as_we_do(openssl, tmp_path, now):
     rig.serve(administrator.pem, "/signer")
     ours, theirs = [], []
     for leaf in leaves:
-        (tmp_path / "chain.pem").write_bytes(leaf.pem + administrator.pem)
+        (tmp_path / "all.pem").write_bytes(leaf.pem + administrator.pem)
         ran = openssl(
-            "verify -crl_check -extended_crl -CRLfile crls.pem -CAfile root.pem -untrusted chain.pem chain.pem"
+            "verify -crl_check -extended_crl -CRLfile crls.pem -CAfile root.pem -untrusted all.pem all.pem"
         )
         theirs.append(
-            "revoked"
-            if "certificate revoked" in ran.stdout
-            else ran.stdout.replace("chain.pem: OK\n", "good")
+            "revoked" if "certificate revoked" in ran.stdout else ran.stdout.replace("all.pem: OK\n", "good")
         )
         ours.append("revoked" if "was revoked" in (state := rig.check(leaf)) else state)
     assert ours == theirs == ["good", "revoked", "revoked", "good", "good"]

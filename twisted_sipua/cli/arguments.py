@@ -69,6 +69,12 @@ def parse(words: Sequence[str]) -> Namespace:
         parser.exit(Exit.USAGE, parser.format_help())
     if getattr(options, "rtp", False) and options.pcap is None:
         parser.error("--rtp adds to a capture: give --pcap FILE too")
+    if options.command == "verify" and options.file is None:
+        if options.certificate is None:
+            parser.error("verify needs a FILE that holds a request, or --certificate FILE")
+        for flag in ("line", "from_proxy", "trust_pai", "expect_trust", "country", "number"):
+            if getattr(options, flag):
+                parser.error(f"--{flag.replace('_', '-')} is about a request: give its FILE too")
     return options
 
 
@@ -128,11 +134,23 @@ def build_parser() -> ArgumentParser:
     _verify(
         command(
             "verify",
-            "explain the caller ID of a saved SIP request",
-            "\n\nThe request can be pasted from a log. The exit code is 0 if it is verified.",
+            "explain the caller ID of a saved SIP request, or judge a certificate",
+            "\n\nThe request can be pasted from a log. The exit code is 0 if it is verified.\n"
+            "With --certificate and no FILE, it is 0 if the certificate's chain is good.",
             "invite.txt",
             "phone.log --line 120 --at now --certificate signer.pem --shaken-ca-file sti-ca.pem",
-            usage="FILE",
+            "--certificate signer.pem --shaken-ca-file sti-ca.pem",
+            usage="[FILE]",
+        )
+    )
+    _roots(
+        command(
+            "roots",
+            "make a roots file from a STIR/SHAKEN administrator's list",
+            "\n\nThe file is for identity.shaken_ca_file. If anything fails, the old one stays.",
+            "ca-list.json --output sti-ca.pem",
+            "https://pa.example.com/ca-list --signer administrator.pem --output sti-ca.pem",
+            usage="SOURCE",
         )
     )
     ctl = command(
@@ -267,18 +285,32 @@ def _running_phone_or_its_config(parser: ArgumentParser) -> None:
 
 def _verify(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", metavar="FILE", help="the message, or a log that holds it; - is standard input")
+    add("file", metavar="FILE", nargs="?", help="the message, or a log that holds it; - is standard input")
     line = values.whole_number(1, 10**9, "a line number")
     add("--line", metavar="N", type=line, help="take the request that starts on this line")
     add("--at", metavar="TIME", type=values.moment, help="ISO 8601, or now (default: the request's own date)")
     add("--certificate", metavar="FILE", help="the signer's certificate; nothing is then fetched")
+    add("--revocation", action="store_true", help="fetch the revocation list, even with --certificate")
     add("--config", "-c", metavar="FILE", help="take [identity] from this TOML file")
     add("--ca-file", metavar="FILE", help="roots for domain certificates (default: the system's)")
     add("--shaken-ca-file", metavar="FILE", help="roots for telephone numbers")
     add("--fetch-allow", metavar="NETWORK", action="append", help="a private network to fetch from")
     add("--from-proxy", action="store_true", help="the request came through your own proxy")
     add("--trust-pai", action="store_true", help="the same, and your domain checks P-Asserted-Identity")
+    add("--country", metavar="CODE", help="whose national numbers the request has, as in US")
+    add("--number", metavar="NUMBER", action="append", help="a number of yours; can be repeated")
     _expect_trust(add, "the trust that gives exit code 0, or several with commas (default: verified)")
+
+
+def _roots(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("source", metavar="SOURCE", help="the list: a file, an http or https URL, or - for standard input")
+    add("--output", "-o", metavar="FILE", help="the roots file to write or replace (default: print it)")
+    add("--signer", metavar="SOURCE", help="the administrator's certificate and root, to check the list with")
+    add("--allow-expired", action="store_true", help="accept a list that has expired")
+    add("--config", "-c", metavar="FILE", help="take the name servers and [identity] from this TOML file")
+    add("--ca-file", metavar="FILE", help="roots for https, beside the system's")
+    _timeout(parser, "how long each download may take (default: 30)", 30)
 
 
 def _events(parser: ArgumentParser) -> None:

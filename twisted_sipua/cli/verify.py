@@ -2,31 +2,38 @@
 
 import base64
 import json
-import sys
 import time
+from argparse import Namespace
 from contextlib import closing, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 
 import msgspec
 
+from ..config import ConfigError, read_tables
 from ..identity.decision import decide
-from ..identity.names import asserted_identities
+from ..identity.forwarding import forwarders
+from ..identity.names import asserted_identities, number_of
 from ..identity.recipient import Recipient
 from ..identity.verifier import Verifier
+from ..phone.account_addresses import account_uri, country_code, own_number
 from ..sip.locator import Locator
+from ..textfile import blaming
 from ..wire.dates import parse_date
 from ..wire.grammar import ParseError
 from ..wire.message import Request
-from . import wording
+from ..wire.uri import Uri
+from . import verify_chain, wording
 from .context import Context
-from .exits import Exit, Failed
+from .exits import Exit, Failed, usage_error
+from .inputs import read_input
 from .pasted import Found, Paste
 from .settings import load_settings, with_its_setting
 
 MAX_FILE_BYTES = 2**24
 MAX_REQUESTS_SEARCHED = 2000
 FETCH_SECONDS = 10.0  # nobody is waiting for a phone to ring
+_NOBODY = Uri.parse("sip:sipua@sipua.invalid")
 _YEAR_3000 = 32503680000
 _OWN_REQUEST = (
     "The phone that wrote this log sent this request, so it lacks any signature or assertion that a server "
@@ -37,7 +44,11 @@ _OWN_REQUEST = (
 async def run(context: Context) -> None:
     options = context.options
     context.report = {"line": None, "at": None, "notes": [], "steps": [], "caller_id": None}
-    config = load_settings(options, with_account=False)
+    context.report.update(forwarded_by=[], skipped_roots=[])
+    if options.file is None:
+        await verify_chain.run(context)
+        return
+    config, recipient = load_settings(options, with_account=False), _recipient(options)
     certificate = None if options.certificate is None else _read(options.certificate)
     found = _find(options.file, options.line)
     request, identity = found.request, config.identity
@@ -55,14 +66,14 @@ async def run(context: Context) -> None:
                 schemes=identity.schemes,
                 resolve=locator.addresses,
                 wall_clock=lambda: moment,
-                fetch_revocations=certificate is None,
+                fetch_revocations=certificate is None or options.revocation,
             )
         except ValueError as error:
             raise Failed(Exit.LOCAL, "bad_setting", with_its_setting(options, str(error))) from None
         with closing(verifier):
             verdict = await verifier.verify(
                 request,
-                recipient=Recipient(""),
+                recipient=recipient,
                 trusted_hop=hop["trusted_hop"],
                 certificate=certificate,
                 steps=steps,
@@ -70,11 +81,17 @@ async def run(context: Context) -> None:
     # This verifier has seen no other request, so its finding about replays means nothing.
     steps = [step for step in steps if "not been received before" not in step]
     if asserted_identities(request) and not options.trust_pai and not (verdict and verdict.vouches):
+        if verdict is not None and not options.from_proxy:
+            steps.append("A signature on a P-Asserted-Identity counts only with --from-proxy.")
         steps.append(
             "There is a P-Asserted-Identity. If your own domain checked and sent it, give --trust-pai."
         )
     caller_id = msgspec.to_builtins(decide(request, verdict, **hop))
     context.report.update(line=found.line, at=moment, notes=found.notes, steps=steps, caller_id=caller_id)
+    forwarded_by = forwarders(request, verdict.forwarded_by if verdict else ())
+    context.report.update(
+        forwarded_by=msgspec.to_builtins(forwarded_by), skipped_roots=verifier.skipped_roots
+    )
 
     context.say(f"{request.method} from {request.from_.uri} to {request.to.uri}, at line {found.line}")
     for note in found.notes:
@@ -85,23 +102,40 @@ async def run(context: Context) -> None:
     context.say()
     context.say(f"Caller ID: {wording.party(caller_id)}")
     context.say(caller_id["explanation"])
+    for each in forwarded_by:
+        who = "somebody anonymous" if each.anonymous else each.uri
+        context.say(f"Forwarded by: [{each.trust}] {who}" + (f" ({each.reason})" if each.reason else ""))
     if caller_id["trust"] not in (expected := options.expect_trust or ["verified"]):
         raise Failed(
             Exit.UNMET, "expectation", f"the caller ID is {caller_id['trust']}, not {' or '.join(expected)}"
         )
 
 
-def _read(name: str) -> bytes:
+def _recipient(options: Namespace) -> Recipient:
+    """From the flags, or else from the config file's only account."""
     try:
-        with open(sys.stdin.fileno() if name == "-" else name, "rb", closefd=name != "-") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
-    except OSError as error:
-        raise Failed(Exit.LOCAL, "cannot_read", f"cannot read {name!r}: {error.strerror}") from None
-    if len(data) > MAX_FILE_BYTES:
-        raise Failed(
-            Exit.LOCAL, "too_large", f"{name!r} is over {MAX_FILE_BYTES >> 20} MiB; cut out the request"
-        )
-    return data
+        accounts = read_tables(options.config).get("account", []) if options.config else []
+        account = accounts[0] if len(accounts) == 1 else {}
+        with blaming("country"):
+            country = country_code(str(options.country or account.get("country") or ""))
+        with blaming("number"):
+            listed = options.number or account.get("numbers") or []
+            numbers = [own_number(str(each)) for each in (listed if isinstance(listed, list) else [listed])]
+    except (ValueError, ConfigError) as error:
+        if getattr(options, str(error).partition(":")[0], None):
+            raise usage_error(f"--{error}") from None
+        raise Failed(Exit.LOCAL, "bad_setting", f"{options.config}: {error}") from None
+    aor = _NOBODY
+    with suppress(ValueError, ParseError):
+        aor = account_uri(str(account.get("aor", "")))
+    if numbers:
+        return Recipient("", aor, numbers, country)
+    # To is believed, and the account's own number only tells the country.
+    return Recipient("", None, [number] if (number := number_of(aor)) else [], country)
+
+
+def _read(name: str) -> bytes:
+    return read_input(name, MAX_FILE_BYTES, "; cut out the request")
 
 
 def _find(name: str, line: int | None) -> Found:

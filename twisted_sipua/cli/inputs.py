@@ -1,0 +1,17 @@
+"""A file that a command is given to read."""
+
+import sys
+
+from .exits import Exit, Failed
+
+
+def read_input(name: str, limit: int, advice: str = "") -> bytes:
+    """`-` is standard input. `limit` is a whole number of MiB, in bytes."""
+    try:
+        with open(sys.stdin.fileno() if name == "-" else name, "rb", closefd=name != "-") as file:
+            data = file.read(limit + 1)
+    except OSError as error:
+        raise Failed(Exit.LOCAL, "cannot_read", f"cannot read {name!r}: {error.strerror}") from None
+    if len(data) > limit:
+        raise Failed(Exit.LOCAL, "too_large", f"{name!r} is over {limit >> 20} MiB{advice}")
+    return data
