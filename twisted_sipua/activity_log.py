@@ -6,11 +6,13 @@ from twisted.internet.interfaces import IDelayedCall
 from twisted.logger import Logger
 
 from .phone.events import AccountChanged, AccountRemoved, CallEnded, CallError, CallIncoming, Event
+from .phone.exposure import exposure
 from .phone.phone import Phone
 from .phone.snapshots import AccountInfo
 
 GATHER_SECONDS = 1.0
 LINES_AT_ONCE = 5
+MOST_EXPOSURE_WARNINGS = 5
 
 log = Logger(namespace="sipua")
 
@@ -19,7 +21,8 @@ class ActivityLog:
     """A log entry costs far more than a line in it, so on a busy phone a second's calls share one."""
 
     def __init__(self, reactor: Any, phone: Phone) -> None:
-        self._reactor = reactor
+        self._reactor, self._phone = reactor, phone
+        self._exposed: set[str] = set()
         self._accounts: dict[str, object] = {}
         self._gathered: list[str] = []
         self._allowance = LINES_AT_ONCE
@@ -46,6 +49,7 @@ class ActivityLog:
                 self._note(f"Call {call.id} {way} {call.remote!r} ended: {end}")
         elif isinstance(event, AccountChanged):
             self._on_account(event.account)
+            self._warn_if_exposed(event.account.aor)
         elif isinstance(event, AccountRemoved):
             self._accounts.pop(event.account.aor, None)
             log.info("{aor} removed", aor=event.account.aor)
@@ -72,6 +76,13 @@ class ActivityLog:
             )
         else:
             log.info("{aor} {state}", aor=account.aor, state=account.state)
+
+    def _warn_if_exposed(self, aor: str) -> None:
+        if len(self._exposed) < MOST_EXPOSURE_WARNINGS and aor not in self._exposed:
+            account = self._phone.accounts.get(aor)
+            if account is not None and (warning := exposure(account)):
+                self._exposed.add(aor)
+                log.warn("{aor} {warning}", aor=aor, warning=warning)
 
     def _note(self, line: str) -> None:
         if self._timer is None:

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import pytest
 from twisted.internet.task import Clock
 from twisted.logger import capturedLogs, formatEvent
@@ -10,7 +12,7 @@ from twisted_sipua.phone.snapshots import AccountInfo, CallInfo
 @pytest.fixture
 def watched():
     clock, hub = Clock(), EventHub(lambda: 0.0)
-    activity = ActivityLog(clock, hub)
+    activity = ActivityLog(clock, SimpleNamespace(subscribe=hub.subscribe, accounts={}))
     with capturedLogs() as entries:
         yield clock, hub, lambda: [formatEvent(entry) for entry in entries]
     activity.close()

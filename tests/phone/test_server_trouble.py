@@ -4,6 +4,7 @@ import pytest
 from twisted.logger import capturedLogs, formatEvent
 
 from tests.support.network import Peer
+from twisted_sipua.activity_log import ActivityLog
 from twisted_sipua.phone import shutdown
 
 from .rig import AOR, CHALLENGE, ROUTE, SERVER
@@ -159,6 +160,16 @@ def test_a_stop_goes_on_while_the_registrar_confirms(rig, said, few_at_a_time):
     assert not registrar.users and not said() and rig.network.clock.seconds() - began > 9
 
 
+def test_a_pause_of_our_own_is_not_blamed_on_it(rig, few_at_a_time):
+    handset = rig.handset()
+    registrar, clock = Registrar(rig).filled(handset, 100), rig.network.clock
+    registrar.seconds, stopped = 0.2, handset.phone.stop()
+    rig.advance(4.1)
+    clock.rightNow += 2.5
+    rig.run(stopped)
+    assert not registrar.users
+
+
 def test_but_not_for_ever(rig, said, few_at_a_time):
     handset = rig.handset()
     registrar = Registrar(rig).filled(handset, 100)
@@ -187,3 +198,18 @@ def test_a_stop_while_accounts_are_still_registering_leaves_none_bound(rig, said
     rig.run(handset.phone.stop(), limit=4)
     rig.advance(1)
     assert not registrar.users and not said()
+
+
+@pytest.mark.parametrize(
+    ("ip", "accept", "warnings"),
+    [("192.0.2.9", "anyone", 5), ("192.0.2.9", "proxy", 0), ("10.0.0.9", "anyone", 0)],
+)
+def test_the_log_warns_of_a_few_accounts_that_scanners_can_ring(rig, said, ip, accept, warnings):
+    handset, _ = rig.handset(ip), Registrar(rig)
+    activity = ActivityLog(handset.core.reactor, handset.phone)
+    for number in range(8):
+        handset.phone.add_account(f"sip:{number}@{BACKUP}", password="secret", accept=accept, expires=10)
+        rig.advance(20)
+    activity.close()
+    found = [line for line in said() if "--accept proxy" in line]
+    assert len(found) == len(set(found)) == warnings

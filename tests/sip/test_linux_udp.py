@@ -4,6 +4,7 @@ import contextlib
 import socket
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 from pytest_twisted import async_yield_fixture, ensureDeferred
@@ -142,3 +143,18 @@ async def test_other_systems_use_twisteds_port(end, monkeypatch, host):
     there = "::1" if host == "::" else host
     need_address(there)
     assert (await end("udp", host).ask(end("udp", there).uri)).status == 200
+
+
+def test_an_overloaded_reactor_catches_up_on_its_backlog(monkeypatch):
+    now, got = [0.0], []
+    monkeypatch.setattr(linux_udp, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    receiver = SimpleNamespace(datagramReceived=lambda data, *_: got.append(data))
+    with peer_socket() as own, peer_socket() as peer:
+        own.setblocking(False)
+        port = linux_udp.LinuxPort(SimpleNamespace(addReader=lambda _: None), own, receiver, 200)
+        for _ in range(20):
+            peer.sendto(bytes(100), own.getsockname())
+        for seconds, count in [(9, 2), (0.01, 4), (0.2, 20)]:
+            now[0] += seconds
+            port.doRead()
+            assert len(got) == count

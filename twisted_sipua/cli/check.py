@@ -6,6 +6,7 @@ import msgspec
 
 from ..config import Config
 from ..phone.errors import PhoneError
+from ..phone.exposure import exposure
 from ..phone.phone import Phone
 from ..phone.settings import AccountSettings
 from ..phone.snapshots import AccountError
@@ -151,3 +152,6 @@ async def _register(
     else:
         believed = "is believed because of trust_pai" if settings.trust_pai else "counts as suspect"
         walk.note("id_coexist", "absent", f"not offered; P-Asserted-Identity {believed}")
+    if warning := exposure(account):
+        context.report["warning"] = f"the account {warning}"
+        context.say(f"{'Warning':<23}The account {warning}.")

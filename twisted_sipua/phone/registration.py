@@ -151,7 +151,9 @@ class Registration:
         binding, problem = _UNBOUND, None
         if response.succeeded:
             binding = Binding.granted(response, Uri.parse(self._sent), str(line.instance), self._asked)
-            problem = await self._core.verifier.check_registration(exchange.request, response, line.aor.host)
+            problem = await self._core.verifier.check_registration(
+                exchange.request, response, line.aor.host, expects_signature=line.settings.signed_registration
+            )
         if not self.wanted:
             return
         with self._core.hub:

@@ -1,12 +1,13 @@
 """Stopping a phone: its calls end, its accounts unregister, and its sockets and files close."""
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterable, Mapping
 
+from twisted.internet.defer import Deferred
 from twisted.logger import Logger
 
 from ..sip.hop import Hop
-from ..sip.timers import within
+from ..sip.timers import Reactor, within
 from .account import Account
 from .core import Core
 from .errors import PhoneError
@@ -16,27 +17,23 @@ FAREWELL_SECONDS = 3.2
 # Beyond that, a stop goes on only while registrars keep confirming.
 PATIENCE_SECONDS = 2.0
 LONGEST_SECONDS = 24.0
+_STEP_SECONDS = 0.1
 _LEAVING_IN_10_MS = 40
-_LEAVING_ONE_SERVER = 400
+# At once: the least, and one more for each recent confirmation. A longer queue would breed retransmissions.
+_LEAST_LEAVING_ONE_SERVER, _LEAVING_ONE_SERVER = 100, 400
+_RECENT_SECONDS = 0.25
 
 log = Logger(namespace="sipua")
 
 
 async def shut_down(core: Core, accounts: Mapping[str, Account]) -> None:
-    reactor = core.reactor
-    latest = reactor.seconds() + LONGEST_SECONDS
+    began = core.reactor.seconds()
     registrations = [account._line.registration for account in accounts.values()]
     active = [registration for registration in registrations if registration.state != "unregistered"]
     departures = _Departures(core, accounts.values())
     core.registration_pacer.per_period = len(accounts) + 1  # the departures keep their own pace
     try:
-        goodbye = core.tasks.start(_say_goodbye(core, departures))
-        seconds = FAREWELL_SECONDS
-        while seconds > 0:
-            await within(reactor, seconds, goodbye, None)
-            if departures.are_over:
-                break
-            seconds = min(departures.confirmed_at + PATIENCE_SECONDS, latest) - reactor.seconds()
+        await _wait(core.reactor, core.tasks.start(_say_goodbye(core, departures)), departures, began)
     finally:
         if left := sum(registration.may_be_held for registration in active):
             log.warn(
@@ -50,6 +47,21 @@ async def shut_down(core: Core, accounts: Mapping[str, Account]) -> None:
         await core.close()
 
 
+async def _wait(reactor: Reactor, goodbye: Deferred[None], departures: "_Departures", began: float) -> None:
+    quiet, confirmed = PATIENCE_SECONDS, 0
+    while not (departures.are_over or goodbye.called):
+        limit = LONGEST_SECONDS if quiet < PATIENCE_SECONDS else FAREWELL_SECONDS
+        before = reactor.seconds()
+        if before >= began + limit:
+            return
+        await within(reactor, min(_STEP_SECONDS, FAREWELL_SECONDS), goodbye, None)
+        # While this process is held up, answers wait unread, which is no fault of the registrar's.
+        quiet += min(reactor.seconds() - before, 2 * _STEP_SECONDS)
+        if departures.confirmed > confirmed:
+            quiet, confirmed = 0, departures.confirmed
+    await within(reactor, began + FAREWELL_SECONDS - reactor.seconds(), goodbye, None)
+
+
 async def _say_goodbye(core: Core, departures: "_Departures") -> None:
     with core.hub:
         for call in list(core.calls.values()):
@@ -59,47 +71,61 @@ async def _say_goodbye(core: Core, departures: "_Departures") -> None:
     await core.farewells.all_finished()
 
 
+class _Server:
+    def __init__(self) -> None:
+        self.waiting: deque[Account] = deque()
+        self.leaving = Tasks()
+        self.confirmations: deque[float] = deque()
+
+    def has_room(self, now: float) -> bool:
+        while self.confirmations and self.confirmations[0] < now - _RECENT_SECONDS:
+            self.confirmations.popleft()
+        return self.leaving.count < min(
+            _LEAST_LEAVING_ONE_SERVER + len(self.confirmations), _LEAVING_ONE_SERVER
+        )
+
+
 class _Departures:
     """Accounts leave as fast as their server answers, and a dead server holds up no other's."""
 
     def __init__(self, core: Core, accounts: Iterable[Account]) -> None:
         self.are_over = False
-        self.confirmed_at = float("-inf")
+        self.confirmed = 0
         self._reactor = core.reactor
-        by_server: dict[Hop | None, deque[Account]] = {}
+        self._servers: dict[Hop | None, _Server] = defaultdict(_Server)
         for account in accounts:
             flow = account._line.registration.flow
-            by_server.setdefault(flow.hop if flow else None, deque()).append(account)
-        self._servers = [(waiting, Tasks()) for waiting in by_server.values()]
+            self._servers[flow.hop if flow else None].waiting.append(account)
 
     async def run(self) -> None:
         try:
-            turns = deque(self._servers)
+            turns = deque(self._servers.values())
             while turns:
                 self._start_some(turns)
                 if turns:
                     await sleep(self._reactor, 0.01)
-            for _, leaving in self._servers:
-                await leaving.all_finished()
+            for server in self._servers.values():
+                await server.leaving.all_finished()
         finally:
             self.are_over = True
 
-    def _start_some(self, turns: deque[tuple[deque[Account], Tasks]]) -> None:
-        started, busy = 0, []
+    def _start_some(self, turns: deque[_Server]) -> None:
+        started, busy, now = 0, [], self._reactor.seconds()
         while turns and started < _LEAVING_IN_10_MS:
-            waiting, leaving = server = turns.popleft()
-            if leaving.count >= _LEAVING_ONE_SERVER:
+            server = turns.popleft()
+            if not server.has_room(now):
                 busy.append(server)
                 continue
-            leaving.start(self._leave(waiting.popleft()))
+            server.leaving.start(self._leave(server.waiting.popleft(), server))
             started += 1
-            if waiting:
+            if server.waiting:
                 turns.append(server)
         turns += busy
 
-    async def _leave(self, account: Account) -> None:
+    async def _leave(self, account: Account, server: _Server) -> None:
         registration = account._line.registration
         was_held = registration.may_be_held
         await account._leave()
         if was_held and not registration.may_be_held:
-            self.confirmed_at = self._reactor.seconds()
+            self.confirmed += 1
+            server.confirmations.append(self._reactor.seconds())

@@ -6,6 +6,7 @@ See ip(7) and ipv6(7). Other systems use Twisted's port.
 import errno
 import socket
 import sys
+import time
 from contextlib import suppress
 from functools import lru_cache
 from typing import Any, NamedTuple, Protocol
@@ -27,6 +28,9 @@ _IP_PKTINFO, _IP_RECVERR, _IPV6_RECVERR = 8, 11, 25
 _FATAL_ICMP = {(2, 3), (2, 12), (3, 1), (3, 4)}
 _ERRORS_AT_A_GO = 16
 _SEND_TRIES = 3
+# A reactor that leaves a backlog unread for this long is overloaded.
+_STARVED_SECONDS = 0.05
+_LONGEST_CATCHING_UP = 0.5
 
 log = Logger()
 
@@ -53,6 +57,7 @@ class LinuxPort:
     def __init__(self, reactor: Reactor, bound: socket.socket, receiver: Receiver, at_a_go: int) -> None:
         """`bound` does not block, and is ours to close. `at_a_go` is in bytes."""
         self._reactor, self._socket, self._receiver, self._at_a_go = reactor, bound, receiver, at_a_go
+        self._backlog_since: float | None = None
         self._is_wildcard = bound.getsockname()[0] in WILDCARDS
         if bound.family == socket.AF_INET:
             level, tell_address, tell_errors = socket.IPPROTO_IP, _IP_PKTINFO, _IP_RECVERR
@@ -92,6 +97,20 @@ class LinuxPort:
                     raise
 
     def doRead(self) -> None:
+        since, self._backlog_since = self._backlog_since, None
+        if not self._read_some():
+            return
+        now = time.monotonic()
+        if since is not None and now - since > _STARVED_SECONDS:
+            # Unread answers breed retransmissions, which would crowd reading out for good.
+            until = now + min(now - since, _LONGEST_CATCHING_UP)
+            while (now := time.monotonic()) < until:
+                if not self._read_some():
+                    return
+        self._backlog_since = now
+
+    def _read_some(self) -> bool:
+        """True if more may be waiting."""
         read = 0
         while read < self._at_a_go:
             try:
@@ -101,9 +120,9 @@ class LinuxPort:
                 else:
                     (data, source), asked = self._socket.recvfrom(MAX_MESSAGE_BYTES), None
             except BlockingIOError:
-                if read:
-                    return
-                break
+                if not read:
+                    self._read_errors()
+                return False
             except OSError:
                 break
             read += len(data) or 100
@@ -112,6 +131,7 @@ class LinuxPort:
             except Exception:
                 log.failure("Could not handle a datagram")
         self._read_errors()
+        return self.fileno() != -1
 
     def connectionLost(self, reason: Failure) -> None:
         """With poll and epoll, Twisted takes an error that waits to be read for the end of the input."""

@@ -97,11 +97,12 @@ def test_a_failed_registration_says_what_is_wrong(phone_using, lab, make_lab, si
     vanishing = phone.request("account.add", **doomed.account("alice", LEGACY, expires=3))["aor"]
     phone.wait_account(vanishing)
     doomed.stop()
-    expected[vanishing] = "timeout", "no answer from the server"
+    expected[vanishing] = "connect", "nothing listens on that port"
 
     for aor, (step, words) in expected.items():
         event = phone.wait_event(
-            "account.changed", lambda e, aor=aor: e["account"]["aor"] == aor and e["account"]["error"]
+            "account.changed",
+            lambda e, aor=aor: (e["account"]["aor"], e["account"]["state"]) == (aor, "failed"),
         )
         error = event["account"]["error"]
         assert (event["account"]["state"], error["step"]) == ("failed", step), error
