@@ -53,6 +53,8 @@ def div(world, forwarder, dest, **more):
         (account(), "2025550101", THEIRS),
         (account(), "202-555-0101", THEIRS),
         (account(OURS), "2025550101", THEIRS),
+        (account(OURS[1:]), "2025550101", THEIRS),
+        (account("6465550199"), "2025550101", THEIRS),
         (account("acme", ["+" + OURS]), "2025550101", THEIRS),
         (account("acme", country="US"), "2025550101", THEIRS),
         (account(), "5555550101", "15555550101"),
@@ -73,9 +75,16 @@ def test_a_callers_number_in_any_form(world, recipient, sender, orig):
     assert (caller.trust, caller.number) == ("verified", "+" + orig)
 
 
-def test_a_signer_that_writes_national_numbers(world):
-    request = call(shaken(world, THEIRS[1:], OURS[1:]))
-    assert world.caller_id(request, recipient=account()).number == "+" + THEIRS
+@pytest.mark.parametrize("orig", [THEIRS, "16465550101"])
+def test_a_signer_that_writes_national_numbers(world, orig):
+    request = call(shaken(world, orig[1:], OURS[1:]), sender="+" + orig)
+    assert world.caller_id(request, recipient=account()).number == "+" + orig
+
+
+def test_the_certificate_must_cover_the_number_that_is_shown(world):
+    token = shaken(world, "15112345678", signer=STI_CA.shaken(numbers=["15112345678"]))
+    verdict = world.verify(call(token, sender="+4915112345678"), recipient=account(country="DE"))
+    assert_fails(verdict, 437, "does not cover")
 
 
 @pytest.mark.parametrize(
@@ -88,7 +97,6 @@ def test_a_signer_that_writes_national_numbers(world):
         (account(), "2079460123", LONDON),
         (account(), "+2025550101", THEIRS),
         (account(), "+16465550101", "6465550101"),  # which is a number in New Zealand
-        (account("6465550199"), "2025550101", THEIRS),
         (account(country="GB"), "2025550101", THEIRS),
     ],
 )
@@ -120,6 +128,7 @@ def test_the_compact_form_with_national_numbers_and_an_extension(world):
         (account(), "101", OURS, True, True),
         (account("101", ["+" + FIRST, "+" + OURS]), "101", OURS, True, True),
         (account("101", [OURS[1:]], "US"), "101", OURS, True, True),
+        (account("4915123456789"), "101", "4915123456789", True, True),
         (account("101"), "101", OURS, False, False),
         (account("101"), "+" + OURS, OURS, True, False),
         (account(), FIRST[1:], FIRST, True, False),
@@ -176,7 +185,7 @@ def test_a_withheld_number_stays_hidden(world, sender, is_signed):
     assert b"555" not in (shown := msgspec.json.encode(caller)) and b"Carol" not in shown
 
 
-@pytest.mark.parametrize("to", [OURS, FIRST, "101"])
+@pytest.mark.parametrize("to", [OURS, FIRST, SECOND, "101"])
 @pytest.mark.parametrize("hop", [True, False])
 def test_a_chain_of_forwardings_in_any_order(world, to, hop):
     tokens = [div(world, SECOND, OURS), shaken(world, dest=FIRST), div(world, FIRST, SECOND)]
@@ -314,6 +323,8 @@ DIGEST = "sha256-" + base64.b64encode(hashlib.sha256(b'"First Bank"').digest()).
         ),
         (lambda w: [shaken(w), extension(w, "rcd", orig={"tn": FIRST}, **BANK)], "verified", False),
         (lambda w: [shaken(w, attest="C", **BANK)], "suspect", False),
+        (lambda w: [shaken(w, attest="C"), extension(w, "rcd", **BANK)], "suspect", False),
+        (lambda w: [extension(w, "rcd", **BANK)], "suspect", False),
         (lambda w: [extension(w, "rcd", iss="Names Inc", **BANK)], "suspect", False),
     ],
 )
@@ -387,3 +398,20 @@ def test_the_providers_word(world, headers, verstat, attestation, words):
 def test_what_the_carrier_marks_as_failed_is_not_asserted(world, asserted, sender):
     caller = world.caller_id(call(sender=sender, headers=[(PAI, asserted)]), True, True)
     assert caller.trust == "suspect" and "failed its check" in caller.explanation
+
+
+@pytest.mark.parametrize("header", ["P-Called-Party-ID", "Diversion", "History-Info"])
+def test_only_a_trusted_hop_can_say_whom_the_call_was_for(world, header):
+    for hop in (True, False):
+        request = call(shaken(world, dest=FIRST), headers=[(header, f"<tel:+{FIRST}>")])
+        assert world.verify(request, recipient=account(), trusted_hop=hop).vouches is hop
+
+
+def test_our_number_in_another_domain_is_somebody_else(world):
+    request = world.rfc4474(invite(callee=f"sip:+{OURS}@evil.test"))
+    assert_fails(world.verify(request, recipient=account()), 438, "somebody else")
+
+
+@pytest.mark.parametrize("wish", [("Privacy", "user"), ("Remote-Party-ID", f"<{CALLER}>;privacy=full")])
+def test_other_ways_to_withhold_a_number(world, wish):
+    assert world.caller_id(call(sender="trunk", headers=[(PAI, f"<{CALLER}>"), wish]), True).anonymous

@@ -161,3 +161,41 @@ def test_a_call_says_who_forwarded_it_unless_they_withhold_that(rig, alice):
     assert hidden.info().forwarded_by[0].anonymous and "Carol" not in repr(alice.log)
     [forwarder] = rig.ringing(alice, {"Diversion": CAROL + ";reason=no-answer"})[0].info().forwarded_by
     assert (forwarder.name, forwarder.reason) == ("Carol", "no-answer")
+
+
+def test_our_own_remote_party_id_in_every_response(rig, server, alice):
+    call = alice.account.dial("102")
+    invite = server.expect("INVITE")
+    for status in (180, 200):
+        server.reply(
+            invite, status, {RPID: f"<sip:alice@example.com>;party=calling, {BOB};party=called"}, sdp()
+        )
+    assert rig.run(call.answered()).caller_id.name == "Bob"
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [("tel:+12025550101", "tel:+9112025550101"), ("sip:102@example.com", "sip:102@example.net")],
+)
+def test_a_party_with_a_similar_address_is_another(rig, alice, old, new):
+    call, leg = rig.incoming(alice, {PAI: f"<{old}>"})
+    leg.ask("UPDATE", {PAI: f"<{new}>"})
+    assert call.info().caller_id.uri == new
+
+
+def test_a_from_in_another_form_is_no_new_party(rig, alice):
+    call, leg = rig.outgoing(alice, [(PAI, "Bob <tel:+12025550101>")], to="2025550101")
+    leg.local = "<sip:+12025550101@example.com>;tag=peer"
+    leg.ask("UPDATE")
+    assert shown(call) == ("Bob", "+12025550101", "asserted", "pai")
+
+
+def test_a_withheld_number_is_in_no_header(rig, server, alice):
+    number = "<sip:+12025550101@example.com>"
+    rig.ringing(alice, {PAI: number, "Privacy": "id", "Contact": number}, sender="<sip:trunk@example.com>")
+    alice.account.dial("bob")
+    invite = server.expect("INVITE")
+    server.reply(invite, 180, {PAI: number, "Privacy": "id"})
+    server.reply(invite, 200, CONTACT | {PAI: number}, sdp())
+    rig.advance()
+    assert "2025550101" not in repr(alice.log)

@@ -2,6 +2,8 @@
 
 import pytest
 
+from twisted_sipua.phone.waiting import sleep
+
 from .rig import PHONE, Leg, sdp
 
 
@@ -55,3 +57,16 @@ def test_an_account_for_direct_calls_is_no_way_round(rig, server):
 def test_a_phone_with_no_server_gives_every_line_to_anyone(rig):
     bench, tester = rig.direct("alice", PHONE, sip={"max_calls": 50}), rig.peer()
     assert sum(rings(bench, tester) for _ in range(60)) == 50
+
+
+def test_strangers_whose_checks_are_slow_leave_room_for_the_registrars(rig, server, alice, monkeypatch):
+    async def slowly(*_, **__):
+        await sleep(alice.core.reactor, 2)
+
+    monkeypatch.setattr("twisted_sipua.phone.dispatch.MAX_WAITING_REQUESTS", 3)
+    monkeypatch.setattr(alice.core.verifier, "verify", slowly)
+    stranger = rig.peer()
+    legs = [Leg.towards(peer, alice) for peer in [stranger] * 4 + [server]]
+    for leg in legs:
+        leg.send("MESSAGE", {"Identity": "x"})
+    assert [leg.final().status for leg in legs] == [200, 200, 200, 503, 200]

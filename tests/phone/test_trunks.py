@@ -83,3 +83,11 @@ def test_a_message_to_the_number(server, alice):
 
 def test_an_outgoing_call_says_what_was_dialled(alice):
     assert alice.account.dial("+1 202 555 0123").info().dialled == f"+{NUMBER}"
+
+
+def test_a_provider_stays_known_while_any_of_its_accounts_is_registered(rig, alice):
+    rig.network.names["example.com"] = [SERVER, "192.0.2.2"]
+    alice.phone.add_account("sip:bob@example.com", keepalive=0)
+    rig.grant()
+    rig.run(alice.account.unregister())
+    assert deliver(rig.peer("192.0.2.2"), alice) == ("sip:bob@example.com", NUMBER)

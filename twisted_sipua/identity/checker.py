@@ -209,7 +209,11 @@ def _best(verdicts: list[Verdict]) -> Verdict:
     # RFC 8224 section 6.2.2: 436 only where no certificate at all could be had.
     best = max(verdicts, key=lambda each: (each.vouches, each.valid, each.status != UNFETCHABLE))
     if best.vouches and best.name is None:
-        same = (each for each in verdicts if (each.identity, each.number) == (best.identity, best.number))
+        same = (each for each in verdicts if _name_one_caller(each, best))
         if name := next((each.name for each in same if each.name), None):
             return replace(best, name=name)
     return best
+
+
+def _name_one_caller(one: Verdict, other: Verdict) -> bool:
+    return one.number == other.number and (one.number is not None or one.identity == other.identity)

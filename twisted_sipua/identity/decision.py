@@ -26,6 +26,7 @@ def decide(request: Request, verdict: Verdict | None, *, trusted_hop: bool, doma
     word = _NO_WORD
     if trusted_hop and has_provider_word(request):
         word = provider_word(request, [*(named.addresses if named else ()), sender])
+        word = named.word if named is not None and named.word.has_failed else word
     elif named is not None:
         word = named.word
     trust: Trust
@@ -139,5 +140,5 @@ def _explain_signature(verdict: Verdict | None) -> str:
         return "; the request is not signed"
     if verdict.error is not None:
         return f"; the signature did not verify ({verdict.error})"
-    signed = f"{verdict.signer} signed with attestation {verdict.attestation}"
-    return f"; {signed}, which does not vouch for the number"
+    what = f"with attestation {verdict.attestation}" if verdict.attestation else "only a name"
+    return f"; {verdict.signer} signed {what}, which does not vouch for the number"

@@ -22,14 +22,17 @@ def route_to_us(claim: PassportClaim, diversions: Sequence[PassportClaim], parti
     is_ours = parties.accepts(claim.callees)
     unused = [each for each in diversions if parties.are_same(each.caller, claim.caller)]
     ways: deque[list[PassportClaim]] = deque([[claim]] if unused else [])
-    while ways:
+    found: list[PassportClaim] = []
+    while ways and not (found and any(map(parties.is_ours, found[-1].callees))):
         way = ways.popleft()
+        if way[1:] and parties.accepts(way[-1].callees):
+            found = way[1:]
         for step in [each for each in unused if _follows(each, way[-1], parties)]:
             unused.remove(step)
-            if parties.accepts(step.callees):
-                claim.steps.append("It is for another callee, from whom signed forwarding leads to us.")
-                return Route([*way[1:], step], not is_ours)
             ways.append([*way, step])
+    if found:
+        claim.steps.append("It is for another callee, from whom signed forwarding leads to us.")
+        return Route(found, not is_ours)
     if not is_ours:
         raise parties.for_somebody_else(claim.callees)
     claim.steps.append("Its destination is the callee.")

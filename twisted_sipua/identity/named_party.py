@@ -7,6 +7,9 @@ from ..wire.message import Message
 from .names import asserted_identities, privacy_wishes
 from .provider_word import ProviderWord, provider_word
 
+# RFC 3325 section 9.3 has the first. Mobile networks hide a caller for any of them.
+_PRIVATE = frozenset(["id", "user", "header"])
+
 
 class NamedParty(NamedTuple):
     addresses: list[Address]  # one, or a SIP and then a tel address
@@ -23,17 +26,25 @@ def named_party(message: Message, *, not_as: str | None = None) -> NamedParty | 
     """`not_as` is the role in Remote-Party-ID that is ours, `calling` or `called`, where that is certain."""
     if not names_a_party(message):
         return None
-    withheld = "id" in privacy_wishes(message)  # RFC 3325 section 9.3
-    if asserted := asserted_identities(message):
-        return NamedParty(asserted, "pai", withheld, provider_word(message, asserted))
-    for address in message.addresses("remote-party-id"):
-        role, privacy = _parameter(address, "party"), _parameter(address, "privacy")
-        is_usable = address.uri.is_sip or address.uri.scheme == "tel"
-        if is_usable and role in ("", "calling", "called") and role != not_as:
-            shown = Address(address.uri, None if "name" in privacy else address.name, address.params)
-            withheld |= "full" in privacy or "uri" in privacy
-            return NamedParty([shown], "rpid", withheld, provider_word(message, [shown]))
-    return None
+    withheld = not _PRIVATE.isdisjoint(privacy_wishes(message))
+    older = [each for each in message.addresses("remote-party-id") if _is_usable(each, not_as)][:1]
+    privacy = _parameter(older[0], "privacy") if older else ""
+    withheld |= "full" in privacy or "uri" in privacy
+    asserted = asserted_identities(message)
+    word = provider_word(message, asserted + older)
+    if asserted:
+        return NamedParty(asserted, "pai", withheld, word)
+    if not older:
+        return None
+    shown = Address(older[0].uri, None if "name" in privacy else older[0].name)
+    return NamedParty([shown], "rpid", withheld, word)
+
+
+def _is_usable(address: Address, not_as: str | None) -> bool:
+    role = _parameter(address, "party")
+    return (
+        address.uri.scheme in ("sip", "sips", "tel") and role in ("", "calling", "called") and role != not_as
+    )
 
 
 def _parameter(address: Address, name: str) -> str:

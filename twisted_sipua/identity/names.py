@@ -6,7 +6,7 @@ from urllib.parse import unquote
 from ..wire.grammar import parse_params
 from ..wire.headers import Address
 from ..wire.message import Message
-from ..wire.uri import Uri, format_host_port
+from ..wire.uri import Uri, format_host_port, ip_literal
 
 ANONYMOUS = "sip:anonymous@anonymous.invalid"  # RFC 3323 section 4.1.1.3
 
@@ -62,11 +62,17 @@ def _normal_escape(escape: re.Match[str]) -> str:
 def is_same_party(one: Uri, other: Uri) -> bool:
     """Servers write one party with this host or that, as a SIP or a tel URI, with parameters or without."""
     number = canonical_number(one)
-    return number == canonical_number(other) if number else canonical_uri(one) == canonical_uri(other)
+    if not number:
+        return canonical_uri(one) == canonical_uri(other)
+    # Two domains' extensions are two parties. A server's address may stand for its domain.
+    domains = {uri.host for uri in (one, other) if uri.host and not ip_literal(uri.host)}
+    return number == canonical_number(other) and (len(number) >= _SIGNIFICANT_DIGITS or len(domains) < 2)
 
 
 def may_be_same_number(one: Uri, other: Uri) -> bool:
     """Whether one may be the national form of the other. It proves nothing."""
+    if (one.user or "").startswith("+") and (other.user or "").startswith("+"):
+        return canonical_number(one) == canonical_number(other) is not None
     short, long = sorted(((canonical_number(uri) or "").lstrip("0") for uri in (one, other)), key=len)
     return len(short) >= _SIGNIFICANT_DIGITS and long.endswith(short)
 

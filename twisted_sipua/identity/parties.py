@@ -1,6 +1,7 @@
 """Whether the parties that a signature names are this request's caller, and us."""
 
 from functools import lru_cache
+from itertools import chain
 
 from ..wire import e164
 from ..wire.message import Request
@@ -11,6 +12,8 @@ from .recipient import Recipient
 from .verdict import INVALID, CheckFailed
 
 _MOST_GUESSED_NUMBERS = 2
+_CALLED_HEADERS = ("p-called-party-id", "diversion", "history-info")
+_MOST_CALLED = 4  # of each
 
 
 class Parties:
@@ -42,6 +45,12 @@ class Parties:
             return signed
         return Party("tn", e164.international(signed.value, country) or signed.value)
 
+    def caller_meant(self, caller: Party, callees: list[Party]) -> Party:
+        """A signer that writes the callee as a national number writes the caller as one too."""
+        if caller.kind == "tn" and callees and self.meant(callees[0]) != callees[0]:
+            return Party("tn", e164.international(caller.value, self._account[0]) or caller.value)
+        return caller
+
     def is_at(self, signed: Party, uri: Uri) -> bool:
         if signed in parties_of(uri):
             return True
@@ -62,19 +71,21 @@ class Parties:
         if signed.kind == "tn":
             return signed.value in own or (bool(own) and self.meant(signed).value in own)
         uri = Uri.parse(signed.value)
-        if any(len(each.value) > 6 and each.value in own for each in self.readings(uri)):
-            return True
         if aor is None or uri.host not in (aor.host, self._recipient.host):
             return False
-        return aor.user == "*" or (uri.user or "").lower() == (aor.user or "").lower()
+        is_our_user = aor.user == "*" or (uri.user or "").lower() == (aor.user or "").lower()
+        return is_our_user or any(each.value in own for each in self.readings(uri))
 
     def is_addressed(self, signed: Party) -> bool:
-        """Whether a hop that we believe says that the call is for this party."""
+        """Whether a hop that we believe says that the call is, or at first was, for this party."""
         if not self._believes_to:
             return False
-        # A trunk puts the number in the Request-URI, and the account in To.
         request = self._request
-        return self.is_at(signed, request.to.uri) or (signed.kind == "tn" and self.is_at(signed, request.uri))
+        if self.is_at(signed, request.to.uri):
+            return True
+        # Where To has become the account, the number is in one of these.
+        named = (each.uri for header in _CALLED_HEADERS for each in request.addresses(header)[:_MOST_CALLED])
+        return signed.kind == "tn" and any(self.is_at(signed, uri) for uri in chain([request.uri], named))
 
     def accepts(self, callees: list[Party]) -> bool:
         return any(map(self.is_addressed, callees)) or any(map(self.is_ours, callees))
@@ -107,4 +118,4 @@ def _country_and_numbers(
     written = [number for number in (user, *listed) if number]
     surest_first = sorted(written, key=lambda number: not number.startswith("+"))
     country = country or next(filter(None, map(e164.country_of, surest_first)), None)
-    return country, dict.fromkeys(e164.international(n, country) or n.lstrip("+") for n in written)
+    return country, dict.fromkeys(e164.own_number(number, country) for number in written)

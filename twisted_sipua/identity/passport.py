@@ -59,6 +59,7 @@ class PassportClaim:
         self.forwarder: Party | None = None  # of a `div`
         self.name: str | None = None
         self._parties = parties
+        self._is_about_the_name = token.ppt == "rcd"
         self._attestation: Attestation | None = None
         _require_es256(unquote(token.params.get("alg") or "ES256"))
         if token.header is None:
@@ -100,7 +101,8 @@ class PassportClaim:
         origins = parties_in(claims.get("orig"))
         if len(origins) != 1:
             raise CheckFailed(INVALID, "the orig claim does not name one caller")
-        orig = origins[0]
+        self.callees, self.name = parties_in(claims.get("dest"))[:MAX_CALLEES], signed_name(claims)
+        orig = self._parties.caller_meant(origins[0], self.callees)
         if self.scheme == "shaken":
             self._attestation = _attestation(claims, orig)
         elif token.ppt == "div":
@@ -114,7 +116,6 @@ class PassportClaim:
             raise CheckFailed(INVALID, f"it was signed for another caller{hint}")
         header = "From" if identity is request.from_ else "the trusted P-Asserted-Identity"
         self.steps.append(f"That is the caller in {header}.")
-        self.callees, self.name = parties_in(claims.get("dest"))[:MAX_CALLEES], signed_name(claims)
         if "mky" in claims and claims["mky"] != media_keys(request):
             raise CheckFailed(INVALID, "the SDP's fingerprints differ from the signed ones")
         return _Reading(f"{token.parts[0]}.{token.parts[1]}", claims, orig, identity)
@@ -154,7 +155,7 @@ class PassportClaim:
         number = None
         if party.kind == "tn":
             signer = credential.holder
-            grant.require_number(party.value)
+            grant.require_number(self._parties.meant(party).value)
             self.steps.append(f"The certificate's TNAuthList covers the {role} number.")
             number = self._parties.shown_number(reading.orig, reading.identity.uri)
         else:
@@ -170,15 +171,21 @@ class PassportClaim:
         if self._attestation is not None:
             meaning = "vouches" if vouches else "does not vouch"
             self.steps.append(f"The attestation is {self._attestation}, which {meaning} for the number.")
-        if vouches and self.name is not None:
-            self.steps.append(f"The name {excerpt(self.name)} is signed too.")
+        name = self.name if vouches else None
+        if name is not None:
+            self.steps.append(f"The name {excerpt(name)} is signed too.")
+        listed = grant.number_lists[0] if party.kind == "tn" else None
+        if self._is_about_the_name and listed is not None and listed.provider_codes:
+            # Or a carrier's word on the name would overrule its own attestation of B or C.
+            self.steps.append("A carrier's certificate signs for the name, which says nothing of the number.")
+            vouches = False
         verdict = Verdict(
             self.scheme,
             signer=signer,
             attestation=self._attestation,
             identity=reading.identity if vouches else None,
             number=number,
-            name=self.name if vouches else None,
+            name=name,
             steps=self.steps,
         )
         return verdict, grant

@@ -76,7 +76,8 @@ class Rfc4474Claim:
             raise CheckFailed(INVALID, f"the algorithm is {excerpt(algorithm)}, not rsa-sha1")
         if not self._sender.uri.is_sip:
             raise CheckFailed(INVALID, "From is not a SIP URI, so no domain can sign for it")
-        if not parties.accepts(callees := parties_of(request.to.uri)):
+        # It is the whole URI that is signed, also where its user is a number.
+        if not parties.accepts(callees := parties_of(request.to.uri)[-1:]):
             raise parties.for_somebody_else(callees)
         self.signed_at = date_of(request)
         require_fresh(self.signed_at, now, LIFETIME, steps)

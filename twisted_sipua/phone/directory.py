@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 ANY_USER = "*"  # an account of this name takes what no other account does
 # Beyond these, a provider is known only by the address that its accounts registered with.
 MAX_PROVIDERS_LOOKED_UP = 64
+_MOST_TRIED = 16
 
 Lines = dict["Line", None]
 
@@ -43,6 +44,9 @@ class Directory:
     @property
     def has_trusted_hops(self) -> bool:
         return any(has_hops(_speaker(lines)) for lines in self._by_provider.values())
+
+    def is_a_registrar(self, host: str) -> bool:
+        return any(_speaker(lines).registration.is_server(host) for lines in self._by_provider.values())
 
     def with_aor(self, aor: Uri) -> "Line | None":
         return self._by_aor.get(aor.text)
@@ -134,7 +138,8 @@ def _provider(line: "Line") -> str:
 
 
 def _speaker(lines: "Collection[Line]") -> "Line":
-    return next(iter(lines))
+    """One that has unregistered trusts its registrar no more."""
+    return next((line for line in islice(lines, _MOST_TRIED) if line.registration.wanted), next(iter(lines)))
 
 
 def has_hops(line: "Line") -> bool:

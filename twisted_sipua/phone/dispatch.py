@@ -88,7 +88,9 @@ class Dispatcher:
         task = self._core.tasks.start(_always_answering(incoming, work))
         if task.called:
             return
-        if self._waiting >= MAX_WAITING_REQUESTS:
+        # A registrar has as many places again, so that strangers cannot take them all.
+        shares = 2 if self._core.directory.is_a_registrar(incoming.flow.hop.host) else 1
+        if self._waiting >= shares * MAX_WAITING_REQUESTS:
             incoming.reply(503, headers=[("Retry-After", "10")], why="too many requests await their checks")
             task.cancel()
         else:

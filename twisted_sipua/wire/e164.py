@@ -11,6 +11,7 @@ _USUAL_EXIT_CODES = ("00", "011")
 _FULL_LENGTH = 10
 
 
+@lru_cache(maxsize=1024)
 def is_international(digits: str) -> bool:
     """Whether it is a valid number when read with its country code first."""
     number = _parsed("+" + digits, None)
@@ -18,16 +19,23 @@ def is_international(digits: str) -> bool:
 
 
 def country_of(text: str) -> str | None:
-    """Of a number in international form. Without its +, one that reads as North American says nothing."""
-    if not text.startswith("+") and not (
-        is_international(text) and international(text, "US") in (None, text)
-    ):
-        return None
+    """Of a number in international form, or in the ten digits of a North American account name."""
+    if not text.startswith("+"):
+        if len(text) == _FULL_LENGTH and is_international("1" + text):
+            return "US"
+        if not is_international(text):
+            return None
     number = _parsed("+" + text.lstrip("+"), None)
     if number is None:
         return None
     main = phonenumbers.region_code_for_country_code(number.country_code or 0)
     return main if main in phonenumbers.SUPPORTED_REGIONS else None
+
+
+def own_number(text: str, country: str | None) -> str:
+    """The digits in E.164 of a number in `country`, which people also write as international without a +."""
+    is_whole = text.startswith("+") or (is_international(text) and country_of("+" + text) == country)
+    return text.lstrip("+") if is_whole else international(text, country) or text
 
 
 @lru_cache(maxsize=1024)

@@ -147,7 +147,7 @@ class Forks:
         session = self._session
         session.party = fork.party
         session.show_headers(response)
-        fork.party.response_received(response, fork.dialog.flow)
+        fork.party.response_received(response, fork.dialog.flow, not_as="calling")
         session.announce()
 
     def request_received(self, incoming: Incoming, dialog: Dialog) -> None:

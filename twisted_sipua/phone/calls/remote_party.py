@@ -46,16 +46,23 @@ class RemoteParty:
 
     def request_accepted(self, request: Request, flow: Flow, dialog: Dialog) -> None:
         """A re-INVITE or an UPDATE has had its 2xx."""
-        if request.from_.tag and not is_same_party(request.from_.uri, Address.parse(dialog.remote).uri):
+        sender = request.from_
+        is_renamed = sender.tag and not is_same_party(sender.uri, Address.parse(dialog.remote).uri)
+        if is_renamed:
             dialog.remote = request.fields["from"][0]  # RFC 4916 section 4.4.2
+        if is_renamed and not self._is_known([sender.uri]):
             self._decide(self._identify_sender(request, flow))
         elif named := named_party(request):
             self._decide(self._consider(named, flow))
 
-    def response_received(self, response: Response, flow: Flow) -> None:
-        # Some servers copy our INVITE's Remote-Party-ID. Inside a call they disagree on who is "calling".
-        if named := named_party(response, not_as=None if self.caller_id else "calling"):
+    def response_received(self, response: Response, flow: Flow, *, not_as: str | None = None) -> None:
+        """Servers may copy our INVITE's Remote-Party-ID, but in a call they disagree on who is calling."""
+        if named := named_party(response, not_as=not_as):
             self._decide(self._consider(named, flow))
+
+    def _is_known(self, uris: list[Uri]) -> bool:
+        pairs = [(uri, known) for uri in uris for known in self._known_as]
+        return any(is_same_party(*pair) or may_be_same_number(*pair) for pair in pairs)
 
     def _decide(self, work: Coroutine[Any, Any, None]) -> None:
         """The latest message counts, however long DNS or a certificate takes over an earlier one."""
@@ -72,8 +79,7 @@ class RemoteParty:
         if new is None:
             return
         uris = [address.uri for address in named.addresses]
-        pairs = [(uri, known) for uri in uris for known in self._known_as]
-        if self.caller_id is not None and any(is_same_party(*p) or may_be_same_number(*p) for p in pairs):
+        if self.caller_id is not None and self._is_known(uris):
             self.caller_id = _named_again(self.caller_id, new)
         else:
             self.caller_id, self._known_as = new, uris

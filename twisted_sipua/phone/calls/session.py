@@ -10,6 +10,7 @@ from twisted.internet.defer import Deferred, succeed
 
 from ...identity.caller_id import Forwarder
 from ...identity.named_party import named_party
+from ...identity.names import is_anonymous, number_of
 from ...sip.client_transaction import LocalResponse
 from ...sip.delivery import Prepare
 from ...sip.dialog import Dialog
@@ -131,10 +132,12 @@ class Session:
         )
 
     def show_headers(self, message: Message) -> None:
-        is_anonymous = self.party.caller_id is not None and self.party.caller_id.anonymous
+        is_withheld = self.party.caller_id is not None and self.party.caller_id.anonymous
         if isinstance(message, Response) and (named := named_party(message)):
-            is_anonymous = named.withheld
-        hidden: tuple[str, ...] = _SECRET_HEADERS + _IDENTIFYING_HEADERS if is_anonymous else _SECRET_HEADERS
+            is_withheld |= named.withheld
+        hidden: tuple[str, ...] = _SECRET_HEADERS + _IDENTIFYING_HEADERS if is_withheld else _SECRET_HEADERS
+        if is_withheld and isinstance(message, Request):
+            hidden += tuple(key for key in ("from", "contact") if _shows_a_number(message, key))
         if any(forwarder.anonymous for forwarder in self.forwarded_by):
             hidden += _FORWARDING_HEADERS
         headers = message.fields.copy()
@@ -394,3 +397,7 @@ class Session:
             self.progress.wake_all(None)
             if "keypad" in vars(self):
                 self.keypad.close()
+
+
+def _shows_a_number(message: Message, key: str) -> bool:
+    return any(number_of(address.uri) and not is_anonymous(address.uri) for address in message.addresses(key))
