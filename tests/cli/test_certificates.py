@@ -174,7 +174,7 @@ def test_the_forms_of_the_list(saved):
     [
         (b"", "neither a whole JWS"),
         (b"<html>", "neither a whole JWS"),
-        (published()[:-200], "neither a whole JWS"),
+        (published()[:-200], "JSON is damaged or cut short"),
         (b"[" * 10**5, "neither a whole JWS"),
         (b"eyJ.e30.", "damaged or cut short"),
         (ROOT.pem, "a roots file already"),

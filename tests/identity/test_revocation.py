@@ -195,6 +195,7 @@ UNUSABLE = [
     (crl(ISSUER, SERIAL, more=[scope(URL + "2")]), "another distribution point"),
     (crl(ISSUER, SERIAL, more=[scope(authorities=True)]), "another kind of certificate"),
     (crl(ISSUER, more=[scope(reasons=COMPROMISE)]), "only some reasons"),
+    (crl(ISSUER, more=[signer_at("x" * 4096)]), "more than 4 KiB beside its entries"),
     (crl(ISSUER, more=[x509.DeltaCRLIndicator(1)]), "delta CRL"),
     (crl(ISSUER, more=[UNKNOWN]), "unknown critical extension '1.2.3.4'"),
     (crl(ISSUER, (1, UNKNOWN)), "entries has an unknown critical extension"),

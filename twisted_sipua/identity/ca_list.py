@@ -29,6 +29,8 @@ class CaList:
         self._signature = b""
         header: dict[str, Any] = {}
         payload = _json(text)
+        if payload is None and text.startswith("{"):
+            raise ValueError("its JSON is damaged or cut short")
         if not (isinstance(payload, dict) and "trustList" in payload):
             self._signed, _, signature = _token(text if payload is None else payload).rpartition(".")
             try:

@@ -27,6 +27,7 @@ _ECDSA_WITH_NULL = re.compile(rb"\x06\x08\x2a\x86\x48\xce\x3d\x04\x03.\x05\x00",
 _FALSE = b"\x01\x01\x00"
 _BASIC_CONSTRAINTS = b"\x06\x03\x55\x1d\x13"
 _EXTENSIONS = 0xA3
+_MAX_EXTENSIONS = 64
 
 
 class Certificate:
@@ -137,7 +138,7 @@ def _load(data: bytes) -> x509.Certificate:
     if _FALSE in data or _ECDSA_WITH_NULL.search(data):
         (whole,) = der.elements(data)
         signed, algorithm, signature = der.elements(whole.content)
-        fields = b"".join(map(_mended, der.elements(signed.content)))
+        fields = b"".join(map(_mended, der.at_most(10, signed.content)))
         data = der.encode(whole.tag, der.encode(signed.tag, fields) + _mended(algorithm) + signature.encoded)
     return x509.load_der_x509_certificate(data)
 
@@ -147,13 +148,13 @@ def _mended(field: der.Element) -> bytes:
         return der.encode(field.tag, field.content[:-2])
     if field.tag == _EXTENSIONS:
         (listed,) = der.elements(field.content)
-        mended = b"".join(map(_without_defaults, der.elements(listed.content)))
+        mended = b"".join(map(_without_defaults, der.at_most(_MAX_EXTENSIONS, listed.content)))
         return der.encode(field.tag, der.encode(listed.tag, mended))
     return field.encoded
 
 
 def _without_defaults(extension: der.Element) -> bytes:
-    parts = [part.encoded for part in der.elements(extension.content) if part.encoded != _FALSE]
+    parts = [part.encoded for part in der.at_most(3, extension.content) if part.encoded != _FALSE]
     if parts[0] == _BASIC_CONSTRAINTS and parts[-1] == b"\x04\x05\x30\x03" + _FALSE:
         parts[-1] = b"\x04\x02\x30\x00"
     return der.encode(extension.tag, b"".join(parts))

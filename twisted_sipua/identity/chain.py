@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
+from functools import lru_cache
 from itertools import islice, product
 from typing import Literal
 
@@ -75,9 +76,10 @@ def find_path(
     raise CheckFailed(UNTRUSTED, f"the certificate has no valid chain to {roots.description}: {reasons[0]}")
 
 
-def to_openssl(certificate: Certificate) -> crypto.X509 | None:
+@lru_cache(64)  # loading one costs more than checking its signature, and issuers recur
+def to_openssl(data: bytes) -> crypto.X509 | None:
     try:
-        return crypto.load_certificate(crypto.FILETYPE_ASN1, certificate.der)
+        return crypto.load_certificate(crypto.FILETYPE_ASN1, data)
     except crypto.Error:
         return None
 
@@ -111,12 +113,12 @@ def _validate(
     store = crypto.X509Store()
     store.set_flags(crypto.X509StoreFlags.PARTIAL_CHAIN)
     store.set_time(datetime.fromtimestamp(now, UTC))
-    start = to_openssl(leaf)
+    start = to_openssl(leaf.der)
     if start is None:
         raise _Refused(f"{leaf.name} is damaged")
     known, served = {}, []
     for issuer in issuers:
-        if (loaded := to_openssl(issuer)) is not None:
+        if (loaded := to_openssl(issuer.der)) is not None:
             known[_identify(loaded)] = issuer
             if issuer in roots.named(issuer.subject):
                 store.add_cert(loaded)

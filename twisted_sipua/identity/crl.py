@@ -20,6 +20,7 @@ from .chain import DAMAGE
 from .revocable import Point, Revocable
 
 DEFAULT_LIFETIME = 86400  # of a list with no nextUpdate
+MAX_HEAD_BYTES = 4096  # which are decoded on the reactor, before the signature is checked
 
 _HASHES: dict[str, hashes.HashAlgorithm] = {
     "sha256": hashes.SHA256(),
@@ -66,9 +67,12 @@ class SignedList:
         # Everything is read from the bytes that the signature covers.
         signed, _, signature = der.elements(next(der.elements(data)).content)
         self._signed, self._signature = signed.encoded, signature.content[1:]
+        sizes = sum(len(each.encoded) for each in der.at_most(7, signed.content))
         fields = crl.TbsCertList.load(self._signed)
-        self._algorithm, self._hash = fields["signature"].signature_algo, fields["signature"].hash_algo
         self._entries: bytes = fields["revoked_certificates"].contents or b""
+        if sizes - len(self._entries) > MAX_HEAD_BYTES:
+            raise Unusable(f"it has more than {MAX_HEAD_BYTES // 1024} KiB beside its entries")
+        self._algorithm, self._hash = fields["signature"].signature_algo, fields["signature"].hash_algo
         self.issuer = _key_of(fields["issuer"])
         self.issuer_name = excerpt(str(fields["issuer"].native.get("common_name", "an unnamed issuer")))
         self.this_update: float = fields["this_update"].native.timestamp()

@@ -1,6 +1,7 @@
 """Taking DER apart without decoding it, which keeps the bytes that a signature covers."""
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 
@@ -24,6 +25,14 @@ def elements(data: bytes) -> Iterator[Element]:
             raise ValueError("it is cut short")
         yield Element(data[start], data[content:end], data[start:end])
         start = end
+
+
+def at_most(count: int, data: bytes) -> list[Element]:
+    """A stranger can pack thousands of elements where a few belong, to keep the reactor busy."""
+    found = list(islice(elements(data), count + 1))
+    if len(found) > count:
+        raise ValueError("it has too many elements")
+    return found
 
 
 def encode(tag: int, content: bytes) -> bytes:

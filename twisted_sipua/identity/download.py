@@ -140,6 +140,6 @@ class Downloader:
         roots = [*system_certificates(), *(self._extra_roots.certificates if self._extra_roots else ())]
         untyped: Any = ssl
         trust = untyped.trustRootFromCertificates(
-            [untyped.Certificate(root) for root in map(to_openssl, roots) if root is not None]
+            [untyped.Certificate(loaded) for root in roots if (loaded := to_openssl(root.der)) is not None]
         )
         return lambda host: ssl.optionsForClientTLS(host, trustRoot=trust)
