@@ -234,3 +234,25 @@ def test_a_peer_that_sends_from_another_port(rig, latch, port):
         rig.media.carry(packet, (SERVER, 4444), (PHONE, audio_of(leg.answer).port))
         rig.advance(0.02)
     assert sent(rig) == {((SERVER, port), 0)}
+
+
+def test_keys_keep_the_numbers_that_asterisks_direct_media_gives_the_far_phone(rig, server):
+    def opus(*events):
+        maps = [f"a=rtpmap:{number} telephone-event/{rate}" for number, rate in events]
+        return sdp(
+            " ".join(["107", *(str(number) for number, _ in events)]), "a=rtpmap:107 opus/48000/2", *maps
+        )
+
+    call, leg = rig.outgoing(rig.registered(media=ALL_CODECS), body=opus((100, 48000), (101, 8000)))
+    offered = audio_of(next(message for message in server.inbox if message.body)).rtp_maps()
+    assert [offered[number] for number in ("107", "100", "101")] == [
+        ("opus", 48000),
+        ("telephone-event", 48000),
+        ("telephone-event", 8000),
+    ]
+    call.send_dtmf("5")
+    assert {kind for _, kind in sent(rig, 0.5)} == {107, 100}
+    for _ in range(2):
+        assert audio_of(leg.ask("INVITE", body=opus((101, 8000), (102, 48000)))).formats == ["107", "101"]
+    call.send_dtmf("5")
+    assert {kind for _, kind in sent(rig, 0.5)} == {107, 101}

@@ -9,7 +9,10 @@ from ...wire.sdp import Attributes, MediaSection
 
 EVENTS = "telephone-event"
 _STATIC = {codec.static_payload_type: codec.name for codec in CODECS.values()}
-_USUAL_TYPES = {("opus", 48000): 111, (EVENTS, 8000): 101, (EVENTS, 48000): 110}
+USUAL_EVENTS_TYPE = 101
+# Asterisk's direct media works only where both phones were given the same numbers. It gives Opus 107, and of
+# several numbers for keys it keeps only the highest.
+_USUAL_TYPES = {("opus", 48000): 107, (EVENTS, 8000): USUAL_EVENTS_TYPE, (EVENTS, 48000): 100}
 
 
 class Format(NamedTuple):

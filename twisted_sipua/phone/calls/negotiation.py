@@ -11,7 +11,16 @@ from ...sip.flow import HostPort
 from ...wire.grammar import ParseError, number
 from ...wire.sdp import MediaSection, SessionDescription, network_address
 from ...wire.uri import ip_literal
-from .formats import EVENTS, Format, assign_types, codec_format, describe_formats, events_for, known_formats
+from .formats import (
+    EVENTS,
+    USUAL_EVENTS_TYPE,
+    Format,
+    assign_types,
+    codec_format,
+    describe_formats,
+    events_for,
+    known_formats,
+)
 from .sdes import OFFERED_SUITES, Crypto, srtp_keys, usable_cryptos
 
 _PLAIN, _SECURE = ("RTP/AVP", "RTP/AVPF"), ("RTP/SAVP", "RTP/SAVPF")
@@ -180,7 +189,7 @@ class Negotiation:
         ]
         self._types |= {t: choice.formats.get(t) for t in map(number, section.formats) if t and t < 128}
         formats = {choice.payload_type: choice.formats[choice.payload_type]}
-        if (events := events_for(formats[choice.payload_type], choice.formats)) is not None:
+        if (events := self._events_type(choice)) is not None:
             formats[events] = choice.formats[events]
         cryptos, keys = [], None
         if theirs is not None:
@@ -191,6 +200,16 @@ class Negotiation:
         self._in_force = _Terms(section.protocol, formats, cryptos, agreement.plan.rtcp_mux, direction, held)
         return self._describe(self._in_force), agreement
 
+    def _events_type(self, choice: Choice) -> int | None:
+        """A PBX that withdraws our number for keys in mid-call has given the far phone the usual one."""
+        codec, usual = choice.formats[choice.payload_type], choice.formats.get(USUAL_EVENTS_TYPE)
+        plan = self.agreement.plan if self.agreement else None
+        if plan and plan.codec == codec.name and plan.dtmf_send and usual and usual.name == EVENTS:
+            in_use = plan.dtmf_send[0]
+            if in_use == USUAL_EVENTS_TYPE or in_use not in choice.formats:
+                return USUAL_EVENTS_TYPE
+        return events_for(codec, choice.formats)
+
     def _agree(
         self,
         choice: Choice,
@@ -200,7 +219,7 @@ class Negotiation:
         remote_held: bool,
     ) -> Agreement:
         section, codec = choice.section, choice.formats[choice.payload_type]
-        events = events_for(codec, choice.formats)
+        events = self._events_type(choice)
         remote = (choice.host or "", section.port)
         plan = StreamPlan(
             remote=remote,
