@@ -172,10 +172,10 @@ def test_a_pause_of_our_own_is_not_blamed_on_it(rig, few_at_a_time):
 
 def test_but_not_for_ever(rig, said, few_at_a_time):
     handset = rig.handset()
-    registrar = Registrar(rig).filled(handset, 100)
+    registrar = Registrar(rig).filled(handset, 200)
     registrar.seconds = 0.7
-    rig.run(handset.phone.stop(), limit=25)
-    assert registrar.users and said()[0].startswith(f"Could not unregister {len(registrar.users)} of 100 ")
+    rig.run(handset.phone.stop(), limit=60)
+    assert registrar.users and said()[0].startswith(f"Could not unregister {len(registrar.users)} of 200 ")
 
 
 @pytest.mark.parametrize("bounces", [False, True])

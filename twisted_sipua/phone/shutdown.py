@@ -16,7 +16,7 @@ from .waiting import Tasks, sleep
 FAREWELL_SECONDS = 3.2
 # Beyond that, a stop goes on only while registrars keep confirming.
 PATIENCE_SECONDS = 2.0
-LONGEST_SECONDS = 24.0
+LONGEST_SECONDS = 59.0
 _STEP_SECONDS = 0.1
 _LEAVING_IN_10_MS = 40
 # At once: the least, and one more for each recent confirmation. A longer queue would breed retransmissions.
@@ -52,9 +52,9 @@ async def _wait(reactor: Reactor, goodbye: Deferred[None], departures: "_Departu
     while not (departures.are_over or goodbye.called):
         limit = LONGEST_SECONDS if quiet < PATIENCE_SECONDS else FAREWELL_SECONDS
         before = reactor.seconds()
-        if before >= began + limit:
+        if before >= began + limit - 0.001:
             return
-        await within(reactor, min(_STEP_SECONDS, FAREWELL_SECONDS), goodbye, None)
+        await within(reactor, min(_STEP_SECONDS, began + limit - before), goodbye, None)
         # While this process is held up, answers wait unread, which is no fault of the registrar's.
         quiet += min(reactor.seconds() - before, 2 * _STEP_SECONDS)
         if departures.confirmed > confirmed:
