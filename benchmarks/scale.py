@@ -4,6 +4,7 @@ python -m benchmarks.scale [start calls flat accounts]
 """
 
 import os
+import re
 import statistics
 import sys
 import time
@@ -89,13 +90,14 @@ def _hold_accounts(tables):
         lapses = sum(event["account"]["state"] != "registered" for event in refreshes)
         began = time.monotonic()
         phone.client.close()
-        phone.stop()
+        phone.stop(grace=70)
+        left = re.search(r"Could not unregister (\d+)", phone.log())
         print(
             f"{count} accounts: registered in {registered_in:.0f} s, {kib:.1f} KiB each, "
             f"{cpu_ms:.2f} ms a refresh, "
             f"{len(refreshes) / (2 * EXPIRES):.0f} refreshes a second and {busiest} in the busiest, "
             f"{lapses} lapses, stopped in {time.monotonic() - began:.1f} s "
-            f"with {phone.log().count(' unregistered')} unregistered"
+            f"with {left[1] if left else 0} left registered"
         )
 
 

@@ -70,9 +70,9 @@ def test_the_documented_examples_are_true(world):
     text = DOC.read_text()
     example = re.search(r"```json\n(.*?)```", text, re.DOTALL)[1]
     assert msgspec.json.decode(example, type=CallerId) == world.caller_id(world.rfc4474())
-    config = tomllib.loads(re.search(r"```toml\n(.*?)```", text, re.DOTALL)[1])
-    msgspec.convert(config["identity"], IdentitySettings)
-    msgspec.convert(config["account"][0], AccountSettings)
+    for config in map(tomllib.loads, re.findall(r"```toml\n(.*?)```", text, re.DOTALL)):
+        msgspec.convert(config["identity"], IdentitySettings)
+        msgspec.convert(config["account"][0], AccountSettings)
     for field in (
         *CallerId.__struct_fields__,
         *Signature.__struct_fields__,

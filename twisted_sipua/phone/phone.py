@@ -74,7 +74,10 @@ class Phone:
                 raise
 
     def stop(self) -> Deferred[None]:
-        """End the calls, unregister and close everything. It takes 4 s at most, and may be called twice."""
+        """End the calls, unregister and close everything. It may be called twice.
+
+        It takes 4 s at most, or up to 60 s while a registrar keeps confirming for thousands of accounts.
+        """
         if self._stopped:
             return succeed(None)
         stopped = self._stop_waiters.wait()
