@@ -8,6 +8,7 @@ or else sipua/asterisk in the user's cache. That system's loader runs the progra
 """
 
 import contextlib
+import functools
 import os
 import re
 import signal
@@ -47,6 +48,11 @@ def _program(root):
     (loader,) = root.glob("lib/*/ld-2.*.so")
     libraries = [loader.parent, root / "usr/lib" / loader.parent.name, root / "usr/lib"]
     return [loader, "--library-path", ":".join(map(str, libraries)), root / "usr/sbin/asterisk"]
+
+
+@functools.cache
+def _key(_owner):
+    return rsa.generate_private_key(65537, 2048)
 
 
 class Asterisk(Peer):
@@ -91,8 +97,8 @@ class Asterisk(Peer):
         write_tone(self.folder / "moh/tone.wav", MUSIC, 5)
 
     def _make_certificate(self):
-        ca = issue(self.folder, "ca", rsa.generate_private_key(65537, 2048))
-        issue(self.folder, self.address, rsa.generate_private_key(65537, 2048), ca)
+        ca = issue(self.folder, "ca", _key("root"))
+        issue(self.folder, self.address, _key("server"), ca)
         (self.folder / f"{self.address}.key").rename(self.folder / "asterisk.key")
         path = (self.folder / f"{self.address}.pem").rename(self.folder / "asterisk.crt")
         return x509.load_pem_x509_certificate(path.read_bytes()).fingerprint(hashes.SHA256()).hex(":").upper()

@@ -6,24 +6,23 @@ from tests.support.asterisk import MUSIC
 
 from .office import assert_keys_cross, assert_they_talk, wait_for_audio_path
 
-CARRIED_AND_DIRECT = pytest.mark.parametrize("users", [(101, 102), (301, 302)], ids=["carried", "direct"])
 
-
-@CARRIED_AND_DIRECT
-def test_audio_and_keys_cross(office, users):
-    caller, callee = office.desks(*users)
+@pytest.fixture(params=[(101, 102), (301, 302)], ids=["carried", "direct"])
+def talking(request, office):
+    caller, callee = office.desks(*request.param)
     ours, theirs = caller.call(callee)
     wait_for_audio_path(caller)
     assert_they_talk(ours, theirs)
+    return caller, ours, theirs
+
+
+def test_audio_and_keys_cross(talking):
+    _, ours, theirs = talking
     assert_keys_cross(ours, theirs)
 
 
-@CARRIED_AND_DIRECT
-def test_a_hold_brings_music_and_no_loss(office, users):
-    caller, callee = office.desks(*users)
-    ours, theirs = caller.call(callee)
-    wait_for_audio_path(caller)
-    assert_they_talk(ours, theirs)
+def test_a_hold_brings_music_and_no_loss(talking):
+    caller, ours, theirs = talking
     for holder, held in ((ours, theirs), (theirs, ours)):
         holder.request("hold")
         held.hears(MUSIC, seconds=1.5)

@@ -25,6 +25,19 @@ def assert_joined(caller, ours, callee, theirs):
     assert_keys_cross(ours, theirs)
 
 
+def hand_over(passed, asking):
+    passed.request("transfer", to_call=asking.id)
+    assert_handed_over(passed)
+    asking.wait("ended")
+
+
+def put_on_hold(caller, middle):
+    ours, passed = caller.call(middle)
+    passed.request("hold")
+    ours.hears(MUSIC)
+    return ours, passed
+
+
 def test_blind_transfer(desks):
     caller, middle, target = desks
     ours, passed = caller.call(middle)
@@ -37,27 +50,19 @@ def test_blind_transfer(desks):
 
 def test_attended_transfer(desks):
     caller, middle, target = desks
-    ours, passed = caller.call(middle)
-    passed.request("hold")
-    ours.hears(MUSIC)
+    ours, passed = put_on_hold(caller, middle)
     asking, theirs = middle.call(target)
     theirs.wait_party(middle)
-    passed.request("transfer", to_call=asking.id)
-    assert_handed_over(passed)
-    asking.wait("ended")
+    hand_over(passed, asking)
     assert_joined(caller, ours, target, theirs)
 
 
 def test_transfer_to_a_call_that_still_rings(desks):
     caller, middle, target = desks
-    ours, passed = caller.call(middle)
-    passed.request("hold")
-    ours.hears(MUSIC)
+    ours, passed = put_on_hold(caller, middle)
     asking, theirs = middle.dial(target.number), target.incoming()
     asking.wait("ringing")
-    passed.request("transfer", to_call=asking.id)
-    assert_handed_over(passed)
-    asking.wait("ended")
+    hand_over(passed, asking)
     theirs.answer()
     assert_joined(caller, ours, target, theirs)
 
@@ -66,8 +71,7 @@ def test_an_anonymous_caller_stays_hidden_when_transferred(office):
     alice, bob, carol = office.desks(101, 102, 103, trust_pai=True)
     ours, passed = alice.call(bob, anonymous=True)
     asking, theirs = bob.call(carol)
-    passed.request("transfer", to_call=asking.id)
-    assert_handed_over(passed)
+    hand_over(passed, asking)
     ours.wait_party(carol)
     assert_they_talk(ours, theirs)
     assert ours.now()["caller_id"]["trust"] == "asserted"
