@@ -117,7 +117,7 @@ def test_the_steps_are_explained(sipua, signed, tmp_path):
 
 def test_a_chosen_time_and_a_changed_body_fail(sipua, signed, tmp_path):
     late = sipua("verify", "invite.txt", *signed, "--at", "2027-01-15T10:00", "--json", code=1).json
-    assert list(late) == "ok exit_code error line at notes steps caller_id".split()
+    assert list(late) == "ok exit_code error line at notes steps caller_id forwarded_by skipped_roots".split()
     assert (late["at"], late["caller_id"]["trust"]) == (NOW + 7200, "suspect")
     assert "7200 s ago" in late["steps"][-1]
     (tmp_path / "other.txt").write_text(

@@ -6,7 +6,7 @@ from twisted.names import dns as records
 from tests.phone.rig import SERVER, Leg, sdp
 from twisted_sipua import PhoneError
 from twisted_sipua.phone import account, dispatch, phone
-from twisted_sipua.phone.calls import changes, forks, transfer
+from twisted_sipua.phone.calls import changes, prack, transfer
 from twisted_sipua.phone.waiting import unheeded
 from twisted_sipua.sip import connection, dns, stack
 
@@ -27,14 +27,15 @@ def test_requests_that_wait_for_a_certificate(rig, tmp_path, monkeypatch, method
     alice, _ = verifying(rig, tmp_path, auto_answer=True), CertificateServer(rig, "hangs")
     for path in ("/first", "/second"):
         start = rig.network.clock.seconds()
-        *waiting, last = (send_signed(rig, alice, method, path) for _ in range(4))
+        # A registrar has twice the places.
+        *waiting, last = (send_signed(rig, alice, method, path) for _ in range(7))
         refused = last.final()
         assert (refused.status, refused.get("retry-after")) == (503, "10")
-        assert alice.core.tasks.count == 3
+        assert alice.core.tasks.count == 6
         assert Leg.towards(rig.server, alice).ask("INVITE", body=sdp()).status == 200
         assert rig.network.clock.seconds() == start
-        assert [leg.final().status for leg in waiting] == [200] * 3
-    assert len(alice.events("call.incoming") + alice.events("message.received")) == 8
+        assert [leg.final().status for leg in waiting] == [200] * 6
+    assert len(alice.events("call.incoming") + alice.events("message.received")) == 14
 
 
 def test_requests_that_wait_for_dns_to_name_the_proxy(rig, monkeypatch):
@@ -116,11 +117,11 @@ def test_transfers_whose_outcome_nobody_takes(rig, server, alice):
 def test_endless_reliable_ringing(rig, server, alice):
     call = alice.account.dial("bob")
     invite, contact = server.expect("INVITE"), {"Contact": f"<sip:bob@{SERVER}>"}
-    for number in range(1, forks.MAX_PRACKS + 20):
+    for number in range(1, prack.MAX_PRACKS + 20):
         server.reply(invite, 180, contact | {"Require": "100rel", "RSeq": str(number)})
     server.reply(invite, 200, contact, sdp())
     rig.advance(0)
-    assert sum(message.cseq.method == "PRACK" for message in server.inbox) == forks.MAX_PRACKS
+    assert sum(message.cseq.method == "PRACK" for message in server.inbox) == prack.MAX_PRACKS
     assert call.info().state == "active"
 
 
