@@ -154,8 +154,12 @@ class _Keeper:
         Delivery(self._stack, request, path, self._options_answered).start()
 
     def _options_answered(self, response: Response) -> None:
-        if self._probe == "options" and not isinstance(response, LocalResponse) and self._local is not None:
+        if self._probe != "options" or self._local is None:
+            return
+        if not isinstance(response, LocalResponse):
             self._compare(seen_from_outside(response, self._local) or self._local)
+        elif "options" not in self._answered:
+            self._end_probe()  # it never arrived, which says nothing of whether the server would answer
 
     def _received(self, data: bytes) -> None:
         if self.flow.reliable:
