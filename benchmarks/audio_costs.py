@@ -15,12 +15,12 @@ from twisted.internet import task
 
 from tests.audio.signals import decibels, fit, frames, rms, sine
 from tests.media.rig import TYPES, Rig, echo_delay
-from twisted_sipua.media.clips import read_clip
-from twisted_sipua.media.program import PROGRAM_RATES, AudioQueue, AudioTap
-from twisted_sipua.media.recorder import Recorders
-from twisted_sipua.media.resample import LiveResampler
-from twisted_sipua.media.sources import ClipSource, Tone
-from twisted_sipua.media.wav import mono_header
+from twisted_sipua.media.audio.clips import read_clip
+from twisted_sipua.media.audio.program import PROGRAM_RATES, AudioQueue, AudioTap
+from twisted_sipua.media.audio.recorder import Recorders
+from twisted_sipua.media.audio.resample import LiveResampler
+from twisted_sipua.media.audio.sources import ClipSource, Tone
+from twisted_sipua.media.audio.wav import mono_header
 
 FRAME = sine(440, 8000, 0.02)
 

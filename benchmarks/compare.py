@@ -6,8 +6,8 @@ python -m benchmarks.compare [--rounds 3] [setup slow-setup pcmu recorded srtp o
 import argparse
 import statistics
 
-from .load import audio_cost, call_seconds, setup_cost
-from .phones import Baresip, Ours
+from benchmarks.load import audio_cost, call_seconds, setup_cost
+from benchmarks.phones import Baresip, Ours
 
 # Opus costs either phone so much that 200 calls would not fit one core.
 AUDIO_CASES = {

@@ -14,7 +14,7 @@ import numpy as np
 from twisted.internet import task
 
 from tests.support.pulse import RATE, PulseServer
-from twisted_sipua.media.device import SoundCard
+from twisted_sipua.media.device.sound_card import SoundCard
 
 CALL_RATE = 16000
 FAR_TEXT = (

@@ -6,10 +6,9 @@ from contextlib import suppress
 
 import numpy as np
 
+from benchmarks.phones import cpu_seconds, resident_kib
+from benchmarks.reflector import SRTP_KEY_TEXT, Reflector
 from tests.support.sipp import Sipp
-
-from .phones import cpu_seconds, resident_kib
-from .reflector import SRTP_KEY_TEXT, Reflector
 
 _HEADERS = """Via: SIP/2.0/[transport] [local_ip]:[local_port];branch={branch}
 From: <sip:sipp@[local_ip]:[local_port]>;tag=[pid]x[call_number]

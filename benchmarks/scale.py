@@ -10,10 +10,9 @@ import sys
 import time
 from collections import Counter
 
+from benchmarks.load import audio_cost, setup_cost
+from benchmarks.phones import Ours, cpu_seconds, resident_kib, stolen_seconds
 from tests.support.lab import ATLANTA, Lab
-
-from .load import audio_cost, setup_cost
-from .phones import Ours, cpu_seconds, resident_kib, stolen_seconds
 
 # Short, so that the run sees whole rounds of refreshes.
 EXPIRES = 90

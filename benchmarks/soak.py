@@ -14,12 +14,11 @@ from types import SimpleNamespace
 from twisted.internet import task, threads
 from twisted.internet.defer import gatherResults
 
+from benchmarks.load import caller, completed, held_call, invite, request, response, scenario
+from benchmarks.phones import descriptors, resident_kib
 from twisted_sipua import Phone
+from twisted_sipua.daemon.options import raise_descriptor_limit
 from twisted_sipua.phone.calls.session import Session
-from twisted_sipua.tap import raise_descriptor_limit
-
-from .load import caller, completed, held_call, invite, request, response, scenario
-from .phones import descriptors, resident_kib
 
 ROUNDS = 5
 CALLS_A_SECOND = 300

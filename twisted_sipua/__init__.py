@@ -4,13 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from .identity.caller_id import CallerId
-    from .phone.account import Account
-    from .phone.call import Call
-    from .phone.errors import PhoneError
-    from .phone.events import Event
-    from .phone.phone import Phone
-    from .phone.snapshots import AccountInfo, CallInfo, CallStats
+    from twisted_sipua.identity.caller_id import CallerId
+    from twisted_sipua.phone.account import Account
+    from twisted_sipua.phone.call import Call
+    from twisted_sipua.phone.errors import PhoneError
+    from twisted_sipua.phone.events import Event
+    from twisted_sipua.phone.phone import Phone
+    from twisted_sipua.phone.snapshots import AccountInfo, CallInfo, CallStats
 
 __all__ = [
     "Account",

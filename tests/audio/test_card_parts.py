@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from tests.audio.signals import fit, frames, pitch, rms, sine
-from twisted_sipua.media.audio import MediaError
-from twisted_sipua.media.card.drift import DriftBuffer
-from twisted_sipua.media.card.messages import AudioDevice
-from twisted_sipua.media.card.mixer import Mixer
-from twisted_sipua.media.card.naming import find_device
+from twisted_sipua.media.device.drift import DriftBuffer
+from twisted_sipua.media.device.messages import AudioDevice
+from twisted_sipua.media.device.mixer import Mixer
+from twisted_sipua.media.device.naming import find_device
+from twisted_sipua.media.frames import MediaError
 
 # 100 Hz fits a frame, so the frame can repeat; the offset tells it from silence.
 HUM = sine(100, 48000, 0.02, 8000) + 10000

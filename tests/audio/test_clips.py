@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 
 from tests.audio.signals import fit, rms, sine
 from tests.audio.support import ThreadClock, decoded_by_sox, sox, start, worker_threads_end
-from twisted_sipua.media import clips
-from twisted_sipua.media.audio import MediaError
-from twisted_sipua.media.clips import CLIP_RATES, ClipCache, read_clip
-from twisted_sipua.media.wav import mono_header
+from twisted_sipua.media.audio import clips
+from twisted_sipua.media.audio.clips import CLIP_RATES, ClipCache, read_clip
+from twisted_sipua.media.audio.wav import mono_header
+from twisted_sipua.media.frames import MediaError
 
 SAMPLES = sine(440, 8000, 0.1)
 PCM = SAMPLES.tobytes()

@@ -17,12 +17,12 @@ from twisted.logger import capturedLogs
 from tests.audio.signals import decibels, rms
 from tests.support.peers import missing, need
 from tests.support.pulse import RATE, PulseServer
-from twisted_sipua.media import device
-from twisted_sipua.media.audio import MediaError
-from twisted_sipua.media.card import link
-from twisted_sipua.media.clips import read_clip
-from twisted_sipua.media.device import AudioDevice, SoundCard
-from twisted_sipua.media.sources import ClipSource, Tone
+from twisted_sipua.media.audio.clips import read_clip
+from twisted_sipua.media.audio.sources import ClipSource, Tone
+from twisted_sipua.media.device import link
+from twisted_sipua.media.device import sound_card as device
+from twisted_sipua.media.device.sound_card import AudioDevice, SoundCard
+from twisted_sipua.media.frames import MediaError
 
 
 @pytest.fixture(scope="module", autouse=True)

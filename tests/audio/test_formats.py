@@ -11,11 +11,11 @@ import soundfile
 from tests.audio.signals import fit, pitch, sine
 from tests.audio.support import decoded_by_sox, sox
 from tests.audio.test_clips import chunk, fmt, refusal, riff, save
-from twisted_sipua.media import clips
-from twisted_sipua.media.audio import MediaError
-from twisted_sipua.media.clips import read_clip
-from twisted_sipua.media.codecs import CODECS, make_encoder
+from twisted_sipua.media.audio import clips
+from twisted_sipua.media.audio.clips import read_clip
+from twisted_sipua.media.codecs.catalogue import CODECS, make_encoder
 from twisted_sipua.media.files import mp3
+from twisted_sipua.media.frames import MediaError
 
 TONE = ("synth", 1, "sine", 700, "vol", 0.5)
 

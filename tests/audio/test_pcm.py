@@ -5,8 +5,8 @@ import pytest
 
 from tests.audio.test_clips import FMT, PCM, SAMPLES, chunk, fmt, riff
 from tests.audio.test_formats import encoded, tone
+from twisted_sipua.phone.calls.media.pcm import pcm_bytes
 from twisted_sipua.phone.errors import PhoneError
-from twisted_sipua.phone.pcm import pcm_bytes
 
 STEREO = np.stack([SAMPLES + 100, SAMPLES - 100], axis=1)
 SAME = {

@@ -3,8 +3,8 @@ import pytest
 from twisted.logger import capturedLogs
 
 from tests.audio.signals import fit, frames, sine
-from twisted_sipua.media.audio import MediaError
-from twisted_sipua.media.program import MAX_QUEUE_SECONDS, PROGRAM_RATES, AudioQueue, AudioTap
+from twisted_sipua.media.audio.program import MAX_QUEUE_SECONDS, PROGRAM_RATES, AudioQueue, AudioTap
+from twisted_sipua.media.frames import MediaError
 
 
 def make_queue(rate=8000):

@@ -10,9 +10,9 @@ import pytest
 
 from tests.audio.signals import fit, frames, sine
 from tests.audio.support import ThreadClock, decoded_by_sox, start, worker_threads_end
-from twisted_sipua.media.audio import MediaError
-from twisted_sipua.media.recorder import FLUSH_SECONDS, MAX_BACKLOG_FRAMES, Recorders
-from twisted_sipua.media.wav import MAX_DATA_BYTES
+from twisted_sipua.media.audio.recorder import FLUSH_SECONDS, MAX_BACKLOG_FRAMES, Recorders
+from twisted_sipua.media.audio.wav import MAX_DATA_BYTES
+from twisted_sipua.media.frames import MediaError
 
 TONE = sine(440, 8000)
 
@@ -181,7 +181,7 @@ RECORD_UNTIL_KILLED = """
 import os, pathlib, sys
 import numpy as np
 from twisted.internet import defer, task
-from twisted_sipua.media.recorder import Recorders
+from twisted_sipua.media.audio.recorder import Recorders
 
 async def main(reactor):
     recorder = await Recorders(reactor).open(pathlib.Path(sys.argv[1]), print)

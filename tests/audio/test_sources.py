@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from tests.audio.signals import fit
-from twisted_sipua.media.audio import MediaError
-from twisted_sipua.media.clips import CLIP_RATES, Clip
-from twisted_sipua.media.sources import ClipSource, SourceSpec, Tone, parse_source
+from twisted_sipua.media.audio.clips import CLIP_RATES, Clip
+from twisted_sipua.media.audio.sources import ClipSource, SourceSpec, Tone, parse_source
+from twisted_sipua.media.frames import MediaError
 
 
 @pytest.mark.parametrize(

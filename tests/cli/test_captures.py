@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from tests.identity.support import NOW, WEB_CA, invite, rsa_key
-from twisted_sipua.cli.pasted import Paste
+from twisted_sipua.cli.pastes.requests import Paste
 from twisted_sipua.identity.signing import sign_rfc4474
 
 CAPTURES = Path(__file__).parent / "captures"

@@ -11,7 +11,7 @@ from tests.support.docs import ROOT
 from tests.support.lab import ATLANTA, PASSWORD
 from tests.support.processes import free_port
 from tests.support.tones import tone_seconds, write_tone
-from twisted_sipua.config import load_config
+from twisted_sipua.daemon.config import load_config
 
 
 def test_ctl_and_events_follow_a_call(sipua, make_daemon, make_baresip):

@@ -7,6 +7,7 @@ from twisted.internet.address import IPv4Address, UNIXAddress
 from twisted.internet.task import Clock
 from twisted.internet.testing import StringTransport
 
+from tests.control.support import TOKEN, request_line
 from twisted_sipua.control.access import Files
 from twisted_sipua.control.connection import Connections
 from twisted_sipua.control.feed import Feed
@@ -15,8 +16,6 @@ from twisted_sipua.control.session import Shared
 from twisted_sipua.control.site import Site
 from twisted_sipua.control.websocket import WebConnection
 from twisted_sipua.phone.events import CallError, EventHub
-
-from .support import TOKEN, request_line
 
 
 class ScriptedPhone(EventHub):

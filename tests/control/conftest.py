@@ -2,8 +2,8 @@ import signal
 
 import pytest
 
-from .bench import Bench
-from .support import OpenPhone
+from tests.control.bench import Bench
+from tests.control.support import OpenPhone
 
 
 def running(phone):

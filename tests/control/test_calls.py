@@ -10,11 +10,10 @@ from pytest_twisted import ensureDeferred
 from twisted.internet import reactor
 from twisted.internet.defer import Deferred
 
+from tests.control.support import TOKEN, refusal, request_line
 from tests.support.daemon import ControlClient, RpcError
 from tests.support.tones import tone, tone_seconds, write_tone
 from twisted_sipua.control.client import ControlError, connect
-
-from .support import TOKEN, refusal, request_line
 
 
 def listen_for(client, frequency, rate):

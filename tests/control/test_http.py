@@ -6,11 +6,21 @@ import subprocess
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from tests.control.support import (
+    BINARY,
+    CLOSE,
+    PING,
+    PONG,
+    TOKEN,
+    OpenPhone,
+    WebSocketClient,
+    get,
+    refusal,
+    request_line,
+)
 from tests.support.daemon import ControlClient
 from tests.support.peers import need
 from twisted_sipua.control import limits, site
-
-from .support import BINARY, CLOSE, PING, PONG, TOKEN, OpenPhone, WebSocketClient, get, refusal, request_line
 
 
 @pytest.fixture

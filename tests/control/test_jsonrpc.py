@@ -5,10 +5,9 @@ import socket
 
 import pytest
 
+from tests.control.support import TOKEN, get, refusal, request_line
 from tests.support.daemon import ControlClient
 from twisted_sipua.control import jsonrpc, limits
-
-from .support import TOKEN, get, refusal, request_line
 
 STATUS = request_line("status")
 

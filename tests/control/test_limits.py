@@ -4,10 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from twisted.internet.defer import Deferred
 
+from tests.control.bench import Bench
+from tests.control.support import TOKEN, request_line
 from twisted_sipua.control import limits
-
-from .bench import Bench
-from .support import TOKEN, request_line
 
 
 def reasons(messages):

@@ -7,9 +7,9 @@ from twisted.internet.task import Clock
 
 from twisted_sipua.control import limits
 from twisted_sipua.control.tracing import Trace
-from twisted_sipua.media.ports import PortPool
-from twisted_sipua.media.sockets import open_udp_socket
 from twisted_sipua.media.tracing import MediaPacket, Tracers
+from twisted_sipua.media.udp.ports import PortPool
+from twisted_sipua.media.udp.sockets import open_udp_socket
 from twisted_sipua.sip.trace import Packet
 
 ENDS = ("127.0.0.1", 1), ("127.0.0.1", 2)

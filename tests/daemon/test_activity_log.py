@@ -4,7 +4,7 @@ import pytest
 from twisted.internet.task import Clock
 from twisted.logger import capturedLogs, formatEvent
 
-from twisted_sipua.activity_log import GATHER_SECONDS, LINES_AT_ONCE, ActivityLog
+from twisted_sipua.daemon.activity_log import GATHER_SECONDS, LINES_AT_ONCE, ActivityLog
 from twisted_sipua.phone.events import AccountChanged, CallIncoming, EventHub
 from twisted_sipua.phone.snapshots import AccountInfo, CallInfo
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import msgspec
 import pytest
 
-from twisted_sipua.config import ConfigError, load_config
+from twisted_sipua.daemon.config import ConfigError, load_config
 
 ACCOUNT = '[[account]]\naor = "sip:alice@example.com"\n'
 CLEAN = f'[sip]\nmax_calls = 7\n\n{ACCOUNT}display_name = "Zoë"\npassword = "sécret"\n'

@@ -48,10 +48,10 @@ def interrupted(folder, command, moment):
 @pytest.mark.parametrize(
     ("command", "moment"),
     [
-        ([TWISTD, "-n"], "twisted_sipua/tap.py:<module>"),
-        ([TWIST], "twisted_sipua/tap.py:postOptions"),
-        ([TWISTD, "-n"], "twisted_sipua/service.py:bind"),
-        ([TWIST], "twisted_sipua/service.py:announce"),
+        ([TWISTD, "-n"], "twisted_sipua/daemon/options.py:<module>"),
+        ([TWIST], "twisted_sipua/daemon/options.py:postOptions"),
+        ([TWISTD, "-n"], "twisted_sipua/daemon/service.py:bind"),
+        ([TWIST], "twisted_sipua/daemon/service.py:announce"),
         ([TWISTD, "-n"], "twisted/internet/base.py:mainLoop"),
     ],
     ids=lambda value: value.rpartition("/")[2] if isinstance(value, str) else value[0].name,

@@ -13,8 +13,8 @@ from tests.support import docs
 from tests.support.daemon import TWISTD, Daemon
 from tests.support.peers import need
 from tests.support.processes import Process, free_port
-from twisted_sipua.config import TABLES, load_config
-from twisted_sipua.tap import Options
+from twisted_sipua.daemon.config import TABLES, load_config
+from twisted_sipua.daemon.options import Options
 
 EXAMPLE = docs.ROOT / "examples/phone.toml"
 UNIT = (docs.ROOT / "examples/sipua.service").read_text()

@@ -1,6 +1,6 @@
 import pytest
 
-from twisted_sipua.tap import Options
+from twisted_sipua.daemon.options import Options
 
 FILE = """
 sip.listen = ["udp:127.0.0.1:1"]

@@ -4,10 +4,16 @@ import pytest
 
 from tests.fuzz.targets import NAMES
 from tests.support import docs
-from twisted_sipua.phone import account, dispatch, event_packages, messages, phone, user_input
-from twisted_sipua.phone.calls import changes, dialing, forks, prack, strangers, transfer
-from twisted_sipua.phone.settings import SipSettings
-from twisted_sipua.sip import connecting, connection, dns, dns_query, locator, stack, transports
+from twisted_sipua.phone import account, dispatch, messages, phone, user_input
+from twisted_sipua.phone.calls import modification as changes
+from twisted_sipua.phone.calls import prack
+from twisted_sipua.phone.calls import transferor as transfer
+from twisted_sipua.phone.calls.setup import dialing, forks, strangers
+from twisted_sipua.phone.settings.tables import SipSettings
+from twisted_sipua.phone.watches import packages as event_packages
+from twisted_sipua.sip import stack
+from twisted_sipua.sip.location import dns, dns_query, locator
+from twisted_sipua.sip.transport import connecting, connection, transports
 from twisted_sipua.wire import addresses, multipart, parser, sdp
 
 PAGE = "limits.md"

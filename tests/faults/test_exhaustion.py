@@ -11,14 +11,13 @@ from pathlib import Path
 
 import pytest
 
+from tests.faults.caller import HOST, PATIENCE, Caller, is_closed
+from tests.faults.support import CA, SIGNER
 from tests.identity.support import ok
 from tests.support.daemon import Daemon
 from tests.support.processes import free_port
 from twisted_sipua.identity.signing import sign_passport
 from twisted_sipua.wire.parser import parse_message
-
-from .caller import HOST, PATIENCE, Caller, is_closed
-from .support import CA, SIGNER
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit and /proc")
 

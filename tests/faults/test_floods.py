@@ -9,18 +9,17 @@ from pathlib import Path
 
 import pytest
 
+from tests.faults.caller import HOST, Caller, is_closed
+from tests.faults.support import SIGNER
 from tests.support.daemon import Daemon
 from twisted_sipua.control import limits
-from twisted_sipua.identity.credential_cache import MAX_FETCHES_PER_SERVER
+from twisted_sipua.identity.fetching.credential_cache import MAX_FETCHES_PER_SERVER
 from twisted_sipua.identity.signing import sign_passport
 from twisted_sipua.phone.dispatch import MAX_WAITING_REQUESTS
-from twisted_sipua.phone.settings import SipSettings
+from twisted_sipua.phone.settings.tables import SipSettings
 from twisted_sipua.sip.stack import MAX_SERVER_TRANSACTION_BYTES
-from twisted_sipua.sip.transports import MAX_ACCEPTED_CONNECTIONS
+from twisted_sipua.sip.transport.transports import MAX_ACCEPTED_CONNECTIONS
 from twisted_sipua.wire.parser import parse_message
-
-from .caller import HOST, Caller, is_closed
-from .support import SIGNER
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit and /proc")
 

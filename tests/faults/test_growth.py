@@ -3,14 +3,17 @@
 import pytest
 from twisted.names import dns as records
 
+from tests.faults.support import CertificateServer, Dns, send_signed, verifying
 from tests.phone.rig import SERVER, Leg, sdp
 from twisted_sipua import PhoneError
 from twisted_sipua.phone import account, dispatch, phone
-from twisted_sipua.phone.calls import changes, prack, transfer
+from twisted_sipua.phone.calls import modification as changes
+from twisted_sipua.phone.calls import prack
+from twisted_sipua.phone.calls import transferor as transfer
 from twisted_sipua.phone.waiting import unheeded
-from twisted_sipua.sip import connection, dns, stack
-
-from .support import CertificateServer, Dns, send_signed, verifying
+from twisted_sipua.sip import stack
+from twisted_sipua.sip.location import dns
+from twisted_sipua.sip.transport import connection
 
 REFER_TO = {"Refer-To": f"<sip:carol@{SERVER}>"}
 

@@ -3,9 +3,8 @@
 import pytest
 from twisted.names import dns
 
+from tests.faults.support import CertificateServer, Dns, send_signed, verifying
 from tests.phone.rig import AOR, SERVER, sdp
-
-from .support import CertificateServer, Dns, send_signed, verifying
 
 outages = pytest.mark.parametrize("outage", ["drop", dns.ESERVER], ids=["silent", "failing"])
 slow_servers = pytest.mark.parametrize("mood", ["hangs", "drips"])

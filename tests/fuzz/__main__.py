@@ -17,8 +17,8 @@ import tempfile
 import traceback
 from pathlib import Path
 
-from . import targets
-from .mutation import mutate
+from tests.fuzz import targets
+from tests.fuzz.mutation import mutate
 
 SECONDS_FOR_ONE_INPUT = 20
 
@@ -28,7 +28,7 @@ def fuzz(name, seconds, folder):
     import atheris
 
     with atheris.instrument_imports(include=["twisted_sipua"], enable_loader_override=False):
-        from .checks import check
+        from tests.fuzz.checks import check
 
         target = targets.load(name)
         check(target, target.SEEDS[0])  # for what is imported on first use
@@ -86,7 +86,7 @@ def main():
     if options.seconds < 1 or not set(options.names) <= set(targets.NAMES):
         parser.error(f"give at least one second, and targets from {', '.join(targets.NAMES)}")
     if options.replay:
-        from .checks import check
+        from tests.fuzz.checks import check
 
         if len(options.names) != 1:
             parser.error("--replay needs one target")

@@ -3,11 +3,10 @@
 import pytest
 from twisted.internet.defer import Deferred
 
+from tests.fuzz.checks import check
+from tests.fuzz.targets import phone
+from tests.fuzz.targets.phone_scripts import CALLING
 from twisted_sipua.sip.timers import _resume
-
-from .checks import check
-from .targets import phone
-from .targets.phone_scripts import CALLING
 
 
 @pytest.mark.parametrize("ending", ["#in BYE", "#do hangup"])

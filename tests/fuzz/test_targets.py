@@ -4,9 +4,9 @@ import random
 
 import pytest
 
-from . import targets
-from .checks import check
-from .mutation import mutate
+from tests.fuzz import targets
+from tests.fuzz.checks import check
+from tests.fuzz.mutation import mutate
 
 
 @pytest.mark.parametrize("name", targets.NAMES)

@@ -1,7 +1,7 @@
 import pytest
 from twisted.logger import LogLevel, globalLogPublisher
 
-from .support import World
+from tests.identity.support import World
 
 
 @pytest.fixture(autouse=True)

@@ -8,10 +8,9 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding
 
-from twisted_sipua.identity.authority import DAY, new_key
-from twisted_sipua.identity.stir_extensions import NumberList
-
-from .support import NOW
+from tests.identity.support import NOW
+from twisted_sipua.identity.certificates.authority import DAY, new_key
+from twisted_sipua.identity.certificates.stir_extensions import NumberList
 
 URI = x509.UniformResourceIdentifier
 NUMBERS = NumberList(("000A",)).as_extension()

@@ -8,11 +8,21 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from tests.identity.support import (
+    CALLEE,
+    CALLER,
+    NOW,
+    STI_CA,
+    WEB_CA,
+    authority,
+    invite,
+    ok,
+    received,
+    registration,
+)
 from twisted_sipua.identity.decision import decide
 from twisted_sipua.identity.signing import sign_registration
 from twisted_sipua.wire.grammar import to_text
-
-from .support import CALLEE, CALLER, NOW, STI_CA, WEB_CA, authority, invite, ok, received, registration
 
 seeded = settings(
     derandomize=True, database=None, deadline=None, max_examples=300, suppress_health_check=list(HealthCheck)

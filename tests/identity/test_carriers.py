@@ -7,12 +7,11 @@ import msgspec
 import pytest
 from cryptography import x509
 
+from tests.identity.support import BOB, CALLEE, CALLER, NOW, STI_CA, WEB_CA, assert_fails, invite, received
+from twisted_sipua.identity.certificates.stir_extensions import CLAIM_CONSTRAINTS, NumberList
 from twisted_sipua.identity.forwarding import forwarders
 from twisted_sipua.identity.recipient import Recipient
-from twisted_sipua.identity.stir_extensions import CLAIM_CONSTRAINTS, NumberList
 from twisted_sipua.wire.uri import Uri
-
-from .support import BOB, CALLEE, CALLER, NOW, STI_CA, WEB_CA, assert_fails, invite, received
 
 THEIRS, OURS, FIRST, SECOND = "12025550101", "12025550199", "12025550177", "12025550188"
 LONDON = "442079460123"

@@ -9,13 +9,12 @@ from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from twisted.logger import capturedLogs, formatEvent
 
-from twisted_sipua.identity.credential import Credential, mismatch
-from twisted_sipua.identity.roots import Roots
-from twisted_sipua.identity.stir_extensions import TN_AUTH_LIST
+from tests.identity.pki import ECDSA, ECDSA_SHA1, NUMBERS, Cert, point, sequence, usage
+from tests.identity.support import NOW, assert_fails, ok
+from twisted_sipua.identity.certificates.credential import Credential, mismatch
+from twisted_sipua.identity.certificates.roots import Roots
+from twisted_sipua.identity.certificates.stir_extensions import TN_AUTH_LIST
 from twisted_sipua.identity.verdict import CheckFailed
-
-from .pki import ECDSA, ECDSA_SHA1, NUMBERS, Cert, point, sequence, usage
-from .support import NOW, assert_fails, ok
 
 ROOT = Cert("Root", ca=True)
 ISSUER = Cert("Issuer", ROOT, ca=True)

@@ -8,12 +8,11 @@ from pathlib import Path
 import msgspec
 import pytest
 
+from tests.identity.support import ALICE, BOB, CALLEE, CALLER, authority, invite, received, rsa_key
 from twisted_sipua.identity.caller_id import CallerId, Signature
 from twisted_sipua.identity.decision import connected_identity, decide, refusal_for
 from twisted_sipua.identity.named_party import named_party
-from twisted_sipua.phone.settings import AccountSettings, IdentitySettings
-
-from .support import ALICE, BOB, CALLEE, CALLER, authority, invite, received, rsa_key
+from twisted_sipua.phone.settings.tables import AccountSettings, IdentitySettings
 
 DOC = Path(__file__).parents[2] / "docs" / "caller-id.md"
 CAROL = "sip:carol@atlanta.test"

@@ -3,10 +3,9 @@
 import pytest
 from twisted.internet.defer import Deferred
 
-from twisted_sipua.identity import credential_cache
-from twisted_sipua.identity.address_guard import AddressGuard
-
-from .support import SERVER, WEB_CA, assert_fails, ok, redirect
+from tests.identity.support import SERVER, WEB_CA, assert_fails, ok, redirect
+from twisted_sipua.identity.fetching import credential_cache
+from twisted_sipua.identity.fetching.address_guard import AddressGuard
 
 SIGNER = WEB_CA.domain("atlanta.test", "ec")
 OTHER = "127.0.0.2"

@@ -5,12 +5,11 @@ from pytest_twisted import ensureDeferred
 from twisted.internet import protocol, ssl, task
 from twisted.internet.defer import Deferred
 
-from twisted_sipua.identity.authority import Authority
+from tests.identity.support import BOB, SERVER, assert_fails, invite, ok, redirect
+from twisted_sipua.identity.certificates.authority import Authority
 from twisted_sipua.identity.recipient import Recipient
 from twisted_sipua.identity.signing import sign_passport
 from twisted_sipua.identity.verifier import Verifier
-
-from .support import BOB, SERVER, assert_fails, invite, ok, redirect
 
 CA = Authority()
 SIGNER = CA.domain("atlanta.test", "ec")

@@ -1,14 +1,25 @@
 import pytest
 from cryptography import x509
 
-from twisted_sipua.identity import jws
+from tests.identity.support import (
+    ALICE,
+    CALLEE,
+    CALLER,
+    NOW,
+    SDP,
+    STI_CA,
+    WEB_CA,
+    assert_fails,
+    authority,
+    invite,
+    rsa_key,
+)
 from twisted_sipua.identity.caller_id import Signature
+from twisted_sipua.identity.certificates.stir_extensions import CLAIM_CONSTRAINTS, TN_AUTH_LIST, NumberList
 from twisted_sipua.identity.names import canonical_uri
-from twisted_sipua.identity.stir_extensions import CLAIM_CONSTRAINTS, TN_AUTH_LIST, NumberList
+from twisted_sipua.identity.passport import jws
 from twisted_sipua.wire.dates import format_date
 from twisted_sipua.wire.uri import Uri
-
-from .support import ALICE, CALLEE, CALLER, NOW, SDP, STI_CA, WEB_CA, assert_fails, authority, invite, rsa_key
 
 either_form = pytest.mark.parametrize("compact", [False, True])
 

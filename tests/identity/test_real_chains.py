@@ -6,10 +6,10 @@ import pytest
 
 from tests.support.peers import need
 from tests.support.vectors import vector_folder
-from twisted_sipua.identity.certificates import Certificate, split_certificates
-from twisted_sipua.identity.credential import Credential
-from twisted_sipua.identity.roots import Roots
-from twisted_sipua.identity.stir_extensions import TN_AUTH_LIST
+from twisted_sipua.identity.certificates.credential import Credential
+from twisted_sipua.identity.certificates.reading import Certificate, split_certificates
+from twisted_sipua.identity.certificates.roots import Roots
+from twisted_sipua.identity.certificates.stir_extensions import TN_AUTH_LIST
 from twisted_sipua.identity.verdict import CheckFailed
 
 

@@ -2,9 +2,8 @@
 
 import pytest
 
+from tests.identity.support import NOW, WEB_CA, authority, registration, rsa_key
 from twisted_sipua.identity.signing import sign_registration
-
-from .support import NOW, WEB_CA, authority, registration, rsa_key
 
 ROUTE = ("<sip:edge@atlanta.test;lr>", "<sip:home@atlanta.test;lr>")
 REGISTRAR = WEB_CA.domain("atlanta.test", "ec")

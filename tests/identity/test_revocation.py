@@ -7,17 +7,27 @@ from asn1crypto import pem
 from cryptography import x509
 from twisted.internet.defer import Deferred
 
-from twisted_sipua.identity.address_guard import AddressGuard
-from twisted_sipua.identity.authority import DAY, new_key
-from twisted_sipua.identity.certificates import Certificate
-from twisted_sipua.identity.credential import Credential
-from twisted_sipua.identity.download import Downloader
+from tests.identity.pki import (
+    ECDSA,
+    ECDSA_SHA1,
+    NUMBERS,
+    Cert,
+    crl,
+    issued_by,
+    point,
+    scope,
+    signer_at,
+    usage,
+)
+from tests.identity.support import NOW, SERVER, MemoryWeb, assert_fails, ok, redirect
+from twisted_sipua.identity.certificates.authority import DAY, new_key
+from twisted_sipua.identity.certificates.credential import Credential
+from twisted_sipua.identity.certificates.reading import Certificate
+from twisted_sipua.identity.certificates.roots import Roots
+from twisted_sipua.identity.fetching.address_guard import AddressGuard
+from twisted_sipua.identity.fetching.download import Downloader
 from twisted_sipua.identity.jobs import Waiting
-from twisted_sipua.identity.revocation import MAX_FETCHES, MAX_LISTS, Revocations
-from twisted_sipua.identity.roots import Roots
-
-from .pki import ECDSA, ECDSA_SHA1, NUMBERS, Cert, crl, issued_by, point, scope, signer_at, usage
-from .support import NOW, SERVER, MemoryWeb, assert_fails, ok, redirect
+from twisted_sipua.identity.revocation.lookup import MAX_FETCHES, MAX_LISTS, Revocations
 
 URL, SIGNER_URL = "http://certs.test/crl", "http://certs.test/signer"
 ROOT, PA_ROOT = Cert("Root", ca=True), Cert("PA Root", ca=True)

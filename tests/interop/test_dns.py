@@ -5,8 +5,8 @@ from pytest_twisted import ensureDeferred
 
 from tests.support.dnsmasq import cname, host, naptr, srv
 from tests.support.processes import free_port
-from twisted_sipua.sip.hop import Hop, Unreachable
-from twisted_sipua.sip.locator import Locator
+from twisted_sipua.sip.location.locator import Locator
+from twisted_sipua.sip.transport.hop import Hop, Unreachable
 from twisted_sipua.wire.uri import Uri
 
 

@@ -11,7 +11,7 @@ from tests.identity import test_revocation
 from tests.identity.pki import NUMBERS, Cert, crl, issued_by, point, usage
 from tests.identity.test_revocation import INDIRECT, PA_NAME, URL, Rig
 from tests.support.peers import need
-from twisted_sipua.identity.authority import new_key
+from twisted_sipua.identity.certificates.authority import new_key
 
 CONFIG = """
 [ca]

@@ -8,8 +8,8 @@ import pytest
 from tests.media.rig import CLOCKS, RATES, TYPES, decoded, echo_delay, packets, tone_packets
 from tests.support.peers import need
 from tests.support.tones import tone, tone_share
-from twisted_sipua.media import g711
-from twisted_sipua.media.sources import Tone
+from twisted_sipua.media.audio.sources import Tone
+from twisted_sipua.media.codecs import g711
 
 LENGTHS = [
     (codec, ms) for codec in TYPES for ms in (10, 20, 30, 40, 50, 60) if codec != "opus" or ms not in (30, 50)

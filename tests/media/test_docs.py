@@ -7,11 +7,11 @@ import tomllib
 import msgspec
 
 from tests.support import docs
-from twisted_sipua.config import TABLES
 from twisted_sipua.control import params
-from twisted_sipua.media.codecs import CODECS
+from twisted_sipua.daemon.config import TABLES
+from twisted_sipua.media.audio.sources import parse_source
+from twisted_sipua.media.codecs.catalogue import CODECS
 from twisted_sipua.media.quality import StreamStats
-from twisted_sipua.media.sources import parse_source
 
 
 def test_the_tables_list_what_there_is():

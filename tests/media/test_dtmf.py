@@ -3,8 +3,8 @@ import struct
 import pytest
 
 from tests.media.rig import EVENTS, Rtp, tone_packets
-from twisted_sipua.media.audio import MediaError
-from twisted_sipua.media.sources import Tone
+from twisted_sipua.media.audio.sources import Tone
+from twisted_sipua.media.frames import MediaError
 
 
 def event(code, duration, end=False):

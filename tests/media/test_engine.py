@@ -10,10 +10,10 @@ import pytest
 
 from tests.media.rig import EVENTS, HERE, Call, Ear, Rtp, decoded, tone_packets
 from tests.support.tones import tone_share
-from twisted_sipua.media.audio import MediaError
+from twisted_sipua.media.audio.sources import Tone
 from twisted_sipua.media.engine import MediaEngine
+from twisted_sipua.media.frames import MediaError
 from twisted_sipua.media.plan import StreamPlan
-from twisted_sipua.media.sources import Tone
 
 
 def test_one_timer_serves_all_calls_and_none_runs_without_them(rig):

@@ -5,8 +5,8 @@ import pytest
 
 from tests.media.rig import SSRC, TYPES, Rtp, decoded, packets, tone_packets
 from tests.support.tones import tone
-from twisted_sipua.media.codecs import CODECS
-from twisted_sipua.media.jitter import JitterBuffer
+from twisted_sipua.media.codecs.catalogue import CODECS
+from twisted_sipua.media.playout.jitter_buffer import JitterBuffer
 
 
 def noise_packets(seconds, **options):

@@ -7,8 +7,8 @@ import pytest
 
 from tests.media.rig import EVENTS, Rtp
 from tests.media.test_dtmf import event
-from twisted_sipua.media.presses import PressFinder
-from twisted_sipua.media.rtp import parse
+from twisted_sipua.media.rtp.packet import parse
+from twisted_sipua.media.rtp.presses import PressFinder
 
 
 def dial(codes, ticks=5, pause=3, step=160):

@@ -7,7 +7,9 @@ from hypothesis import strategies as st
 from twisted.logger import capturedLogs
 
 from tests.media.rig import EVENTS, SSRC, TYPES, Rig, Rtp, tone_packets
-from twisted_sipua.media import rtcp, rtp, stun
+from twisted_sipua.media.rtp import packet as rtp
+from twisted_sipua.media.rtp import rtcp
+from twisted_sipua.media.udp import stun
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
 words = st.integers(0, 2**32 - 1)

@@ -4,7 +4,7 @@ import pytest
 
 from tests.media.rig import ELSEWHERE, EVENTS, HERE, TYPES, Call, Rtp, tone_packets
 from tests.media.test_dtmf import press
-from twisted_sipua.media.sources import Tone
+from twisted_sipua.media.audio.sources import Tone
 
 
 def as_type(number, packets):

@@ -9,7 +9,7 @@ from tests.media.rig import ELSEWHERE, SSRC, THERE, Rtp, tone_packets
 from tests.media.test_rtcp import reports
 from tests.media.test_srtp import MASTER, OTHER, SUITE
 from tests.media.test_srtp_changes import REPORT, opened, sender
-from twisted_sipua.media.srtp import SrtpKeys
+from twisted_sipua.media.srtp.protection import SrtpKeys
 
 KEYS = SrtpKeys(SUITE, OTHER, MASTER)
 STUN_INDICATION = bytes.fromhex("0011 0000 2112a442") + bytes(12)

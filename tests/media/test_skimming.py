@@ -2,10 +2,10 @@ import random
 
 import pytest
 
-from twisted_sipua.media.latch import Latch
 from twisted_sipua.media.plan import StreamPlan
-from twisted_sipua.media.receiver import Receiver
-from twisted_sipua.media.rtp import HEADER
+from twisted_sipua.media.rtp.latch import Latch
+from twisted_sipua.media.rtp.packet import HEADER
+from twisted_sipua.media.rtp.receiver import Receiver
 
 PEER, STRANGER = ("192.0.2.1", 4000), ("192.0.2.66", 4000)
 

@@ -7,11 +7,16 @@ import pytest
 from twisted.internet.task import Clock
 
 from tests.media.rig import Ear, Rtp, tone_packets
-from twisted_sipua.media import batch
-from twisted_sipua.media.audio import MediaError
 from twisted_sipua.media.engine import MediaEngine
+from twisted_sipua.media.frames import MediaError
 from twisted_sipua.media.plan import StreamPlan
-from twisted_sipua.media.sockets import LARGEST_DATAGRAM, MOST_DATAGRAMS_PER_READ, clock_skew, open_udp_socket
+from twisted_sipua.media.udp import batch
+from twisted_sipua.media.udp.sockets import (
+    LARGEST_DATAGRAM,
+    MOST_DATAGRAMS_PER_READ,
+    clock_skew,
+    open_udp_socket,
+)
 
 
 @pytest.fixture

@@ -6,9 +6,9 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 from tests.media.rig import ELSEWHERE, Rtp, decoded, tone_packets
 from tests.support.tones import tone_share
-from twisted_sipua.media.audio import MediaError
-from twisted_sipua.media.sources import Tone
-from twisted_sipua.media.srtp import SUITES, SrtpKeys
+from twisted_sipua.media.audio.sources import Tone
+from twisted_sipua.media.frames import MediaError
+from twisted_sipua.media.srtp.protection import SUITES, SrtpKeys
 
 # RFC 3711 appendix B.3: a master key and salt, and the session keys that follow from them.
 MASTER = bytes.fromhex("E1F97A0D3E018BE0D64FA32C06DE4139 0EC675AD498AFEEBB6960B3AABE6")

@@ -8,9 +8,9 @@ from pylibsrtp import Policy, Session
 
 from tests.media.rig import ELSEWHERE, SSRC, THERE, Rtp, tone_packets
 from tests.media.test_srtp import MASTER, OTHER, SUITE, protect
-from twisted_sipua.media import srtp_inbound
-from twisted_sipua.media.srtp import SUITES, SrtpKeys
-from twisted_sipua.phone.calls.sdes import Crypto, srtp_keys, usable_cryptos
+from twisted_sipua.media.srtp import inbound as srtp_inbound
+from twisted_sipua.media.srtp.protection import SUITES, SrtpKeys
+from twisted_sipua.phone.calls.media.sdes import Crypto, srtp_keys, usable_cryptos
 from twisted_sipua.wire.sdp import MediaSection
 
 NEW = bytes(range(50, 80))

@@ -3,7 +3,7 @@ import gc
 import pytest
 from twisted.logger import globalLogPublisher
 
-from .rig import Rig
+from tests.phone.rig import Rig
 
 
 @pytest.fixture

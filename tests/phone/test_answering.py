@@ -1,8 +1,7 @@
 import pytest
 
+from tests.phone.rig import CHALLENGE, PHONE, SERVER, STRANGER, Leg, audio_of, sdp
 from twisted_sipua import PhoneError
-
-from .rig import CHALLENGE, PHONE, SERVER, STRANGER, Leg, audio_of, sdp
 
 PAI = {"P-Asserted-Identity": '"Carol" <sip:carol@example.com>'}
 

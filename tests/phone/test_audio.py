@@ -5,12 +5,11 @@ import time
 
 import pytest
 
+from tests.phone.rig import SERVER, sdp
 from tests.support.tones import tone, tone_seconds, write_tone
 from twisted_sipua import PhoneError
-from twisted_sipua.media.program import AudioTap
-from twisted_sipua.media.sources import Tone
-
-from .rig import SERVER, sdp
+from twisted_sipua.media.audio.program import AudioTap
+from twisted_sipua.media.audio.sources import Tone
 
 
 def connect(rig, ann, ip="192.0.2.22", **settings):

@@ -8,9 +8,8 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule
 from twisted.logger import globalLogPublisher
 
+from tests.phone.rig import Rig
 from twisted_sipua import PhoneError
-
-from .rig import Rig
 
 ADDRESSES = ["192.0.2.21", "192.0.2.22", "192.0.2.23"]
 ORDER = ["calling", "ringing", "active", "ended"]

@@ -2,10 +2,9 @@
 
 import pytest
 
+from tests.phone.rig import SERVER, audio_of, sdp
 from twisted_sipua import PhoneError
 from twisted_sipua.wire.sdp import SessionDescription
-
-from .rig import SERVER, audio_of, sdp
 
 TIMER = {"Supported": "timer"}
 

@@ -1,8 +1,7 @@
 import pytest
 
+from tests.phone.rig import CHALLENGE, SERVER, STRANGER, Leg, audio_of, sdp
 from twisted_sipua import PhoneError
-
-from .rig import CHALLENGE, SERVER, STRANGER, Leg, audio_of, sdp
 
 CONTACT = ("Contact", f"<sip:bob@{SERVER}>")
 

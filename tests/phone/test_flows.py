@@ -4,7 +4,7 @@ import socket
 
 import pytest
 
-from .rig import CHALLENGE, COEXIST, PHONE, SERVER, audio_of, sdp
+from tests.phone.rig import CHALLENGE, COEXIST, PHONE, SERVER, audio_of, sdp
 
 PUBLIC = ("203.0.113.50", 61000)
 OUTBOUND = [("Require", "outbound")]

@@ -1,8 +1,7 @@
 import pytest
 
+from tests.phone.rig import CHALLENGE, Leg
 from twisted_sipua import PhoneError
-
-from .rig import CHALLENGE, Leg
 
 
 def test_messages_to_one_address_go_in_turn(rig, server, alice):

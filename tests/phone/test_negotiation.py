@@ -2,9 +2,8 @@ import base64
 
 import pytest
 
+from tests.phone.rig import PHONE, SERVER, Leg, audio_of, sdp
 from twisted_sipua.wire.sdp import SessionDescription
-
-from .rig import PHONE, SERVER, Leg, audio_of, sdp
 
 ALL_CODECS = {"codecs": ["opus", "g722", "pcmu", "pcma"]}
 KEY = base64.b64encode(bytes(range(30))).decode()

@@ -2,7 +2,7 @@
 
 import pytest
 
-from .rig import CHALLENGE, SERVER, STRANGER, Leg, sdp
+from tests.phone.rig import CHALLENGE, SERVER, STRANGER, Leg, sdp
 
 ASK = {"WWW-Authenticate": CHALLENGE.format(1)}
 

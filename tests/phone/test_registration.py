@@ -1,9 +1,8 @@
 import pytest
 
+from tests.phone.rig import AOR, CHALLENGE, COEXIST, PHONE, ROUTE, SERVER, Leg, sdp
 from twisted_sipua import PhoneError
 from twisted_sipua.sip.digest import digest_response, parse_digests
-
-from .rig import AOR, CHALLENGE, COEXIST, PHONE, ROUTE, SERVER, Leg, sdp
 
 
 def test_the_request(rig, server):

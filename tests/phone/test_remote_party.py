@@ -3,7 +3,7 @@
 import pytest
 from msgspec.structs import replace
 
-from .rig import SERVER, Leg, sdp
+from tests.phone.rig import SERVER, Leg, sdp
 
 PAI, RPID = "P-Asserted-Identity", "Remote-Party-ID"
 BOB, CAROL = '"Bob" <sip:102@example.com>', '"Carol" <sip:103@example.com>'

@@ -3,11 +3,10 @@
 import pytest
 from twisted.logger import capturedLogs, formatEvent
 
+from tests.phone.rig import AOR, CHALLENGE, ROUTE, SERVER
 from tests.support.network import Peer
-from twisted_sipua.activity_log import ActivityLog
+from twisted_sipua.daemon.activity_log import ActivityLog
 from twisted_sipua.phone import shutdown
-
-from .rig import AOR, CHALLENGE, ROUTE, SERVER
 
 BACKUP = "192.0.2.2"
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from .rig import AOR, CHALLENGE, COEXIST, ROUTE, SERVER, sdp
+from tests.phone.rig import AOR, CHALLENGE, COEXIST, ROUTE, SERVER, sdp
 
 
 def learned(handset):

@@ -2,9 +2,8 @@
 
 import pytest
 
+from tests.phone.rig import PHONE, Leg, sdp
 from twisted_sipua.phone.waiting import sleep
-
-from .rig import PHONE, Leg, sdp
 
 
 def rings(handset, peer, user="alice"):

@@ -4,10 +4,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from twisted_sipua.sip import transports
-from twisted_sipua.sip.connection import Connection
-
-from .rig import AOR, SERVER, Leg, sdp
+from tests.phone.rig import AOR, SERVER, Leg, sdp
+from twisted_sipua.sip.transport import transports
+from twisted_sipua.sip.transport.connection import Connection
 
 CONTACT = {"Contact": f"<sip:bob@{SERVER}>"}
 

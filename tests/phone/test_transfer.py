@@ -2,10 +2,9 @@ from urllib.parse import quote
 
 import pytest
 
+from tests.phone.rig import AOR, SERVER, Leg, audio_of, sdp
 from twisted_sipua import PhoneError
 from twisted_sipua.wire.headers import Address
-
-from .rig import AOR, SERVER, Leg, audio_of, sdp
 
 CONTACT = {"Contact": f"<sip:carol@{SERVER}>"}
 

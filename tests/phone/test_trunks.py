@@ -2,7 +2,7 @@
 
 import pytest
 
-from .rig import AOR, PHONE, SERVER, STRANGER, Leg, sdp
+from tests.phone.rig import AOR, PHONE, SERVER, STRANGER, Leg, sdp
 
 NUMBER = "12025550123"
 

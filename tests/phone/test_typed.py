@@ -4,10 +4,9 @@ import re
 
 import pytest
 
+from tests.phone.rig import SERVER, sdp
 from twisted_sipua import PhoneError
-from twisted_sipua.phone.settings import AccountSettings, account_id, checked
-
-from .rig import SERVER, sdp
+from twisted_sipua.phone.settings.tables import AccountSettings, account_id, checked
 
 
 def next_key(server, within):

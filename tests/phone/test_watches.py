@@ -1,8 +1,7 @@
 import pytest
 
+from tests.phone.rig import SERVER, Leg
 from twisted_sipua import PhoneError
-
-from .rig import SERVER, Leg
 
 EVENTS = {"presence": "presence", "dialog": "dialog", "voicemail": "message-summary"}
 CONTACT = ("Contact", f"<sip:notifier@{SERVER}>")

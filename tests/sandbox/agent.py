@@ -9,8 +9,8 @@ from twisted_sipua.sip.delivery import Delivery, Path
 from twisted_sipua.sip.digest import Credentials
 from twisted_sipua.sip.exchange import Exchange
 from twisted_sipua.sip.identifiers import new_call_id, new_tag
-from twisted_sipua.sip.listening import ListenAddress
 from twisted_sipua.sip.stack import Stack
+from twisted_sipua.sip.transport.listening import ListenAddress
 from twisted_sipua.wire.headers import Address
 from twisted_sipua.wire.message import Request
 from twisted_sipua.wire.uri import Uri

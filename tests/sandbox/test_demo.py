@@ -10,7 +10,7 @@ from pytest_twisted import ensureDeferred
 from twisted.internet import reactor
 
 from tests.support.docs import ROOT
-from twisted_sipua.cli import demo
+from twisted_sipua.cli.commands import demo
 from twisted_sipua.phone.call import Call
 from twisted_sipua.sandbox import ingress, sandbox
 

@@ -12,7 +12,7 @@ from twisted.internet import reactor
 from tests.support import docs
 from twisted_sipua import Phone
 from twisted_sipua.sandbox import Sandbox
-from twisted_sipua.sip.dns import Resolver
+from twisted_sipua.sip.location.dns import Resolver
 
 NUMBER = "+12025550100"
 

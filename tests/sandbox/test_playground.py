@@ -14,7 +14,7 @@ import pytest
 from tests.support.daemon import TWISTD, ControlClient, Daemon
 from tests.support.processes import Process
 from tests.support.tones import tone_seconds
-from twisted_sipua.tap import Options
+from twisted_sipua.daemon.options import Options
 
 
 @pytest.fixture(scope="module")
@@ -105,5 +105,5 @@ def test_another_account_cannot_be_mixed_in():
 
 
 def test_without_the_flag_the_sandbox_is_not_imported():
-    check = "import sys, twisted_sipua.tap; sys.exit('twisted_sipua.sandbox' in sys.modules)"
+    check = "import sys, twisted_sipua.daemon.options; sys.exit('twisted_sipua.sandbox' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", check]).returncode == 0

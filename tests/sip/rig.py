@@ -4,8 +4,8 @@ import itertools
 
 from tests.support.network import Network, Peer
 from twisted_sipua.sip.delivery import Delivery, Path
-from twisted_sipua.sip.listening import ListenAddress
 from twisted_sipua.sip.stack import Stack
+from twisted_sipua.sip.transport.listening import ListenAddress
 from twisted_sipua.wire.message import Request
 from twisted_sipua.wire.uri import Uri
 

@@ -18,7 +18,7 @@ from tests.support.processes import free_port, is_bound
 from twisted_sipua import Phone, PhoneError
 from twisted_sipua.sip.delivery import Delivery
 from twisted_sipua.sip.dialog import Dialog
-from twisted_sipua.sip.fingerprint import parse_fingerprint
+from twisted_sipua.sip.transport.fingerprint import parse_fingerprint
 
 
 def openssl(*arguments):

@@ -3,8 +3,8 @@
 import pytest
 
 from tests.sip.rig import FIRST, HERE, SECOND, Rig, request_from
-from twisted_sipua.sip import connection, transports
-from twisted_sipua.sip.listening import ListenAddress
+from twisted_sipua.sip.transport import connection, transports
+from twisted_sipua.sip.transport.listening import ListenAddress
 
 OVER_TCP = f"sip:{FIRST};transport=tcp"
 

@@ -18,7 +18,7 @@ from tests.support.namespaces import Namespace
 from tests.support.peers import missing
 from tests.support.processes import free_port
 from twisted_sipua import Phone
-from twisted_sipua.sip import linux_udp
+from twisted_sipua.sip.transport import linux_udp
 from twisted_sipua.wire.parser import parse_message
 from twisted_sipua.wire.uri import format_host_port
 

@@ -9,10 +9,10 @@ from twisted.names import dns
 from twisted.python.failure import Failure
 
 from tests.sip.fake_dns import FakeServer, SteppedReactor
-from twisted_sipua.sip import dns as cache
-from twisted_sipua.sip import dns_query, dns_system, system_names
-from twisted_sipua.sip.hop import Hop, Unreachable
-from twisted_sipua.sip.locator import MAX_HOPS, Locator, in_order
+from twisted_sipua.sip.location import dns as cache
+from twisted_sipua.sip.location import dns_query, dns_system, system_names
+from twisted_sipua.sip.location.locator import MAX_HOPS, Locator, in_order
+from twisted_sipua.sip.transport.hop import Hop, Unreachable
 from twisted_sipua.wire.uri import Uri
 
 ONE, TWO = "192.0.2.1", "192.0.2.2"

@@ -18,9 +18,9 @@ from tests.support.peers import need
 from tests.support.processes import free_port, is_bound
 from twisted_sipua.sip.delivery import Delivery, Path
 from twisted_sipua.sip.dialog import Dialog
-from twisted_sipua.sip.listening import ListenAddress
 from twisted_sipua.sip.stack import Stack
-from twisted_sipua.sip.tls import TlsSetup
+from twisted_sipua.sip.transport.listening import ListenAddress
+from twisted_sipua.sip.transport.tls import TlsSetup
 from twisted_sipua.wire.framing import Framer
 from twisted_sipua.wire.uri import Uri, format_host_port
 

@@ -9,10 +9,10 @@ import threading
 import pytest
 
 from tests.sip.test_locator import ONE, TWO, world  # noqa: F401
-from twisted_sipua.sip import system_names
-from twisted_sipua.sip.dns_system import ResolvConf
-from twisted_sipua.sip.hop import Unreachable
-from twisted_sipua.sip.locator import Locator
+from twisted_sipua.sip.location import system_names
+from twisted_sipua.sip.location.dns_system import ResolvConf
+from twisted_sipua.sip.location.locator import Locator
+from twisted_sipua.sip.transport.hop import Unreachable
 
 # ruff: noqa: F811
 MAX_QUEUED = system_names.MAX_QUEUED
@@ -133,7 +133,7 @@ def test_a_stuck_system_costs_few_threads_and_a_bounded_time(world, system):
 def test_nor_does_it_hold_up_the_exit():
     program = """
 import socket, time
-from twisted_sipua.sip.system_names import SystemNames
+from twisted_sipua.sip.location.system_names import SystemNames
 from twisted.internet.task import react
 socket.getaddrinfo = lambda *_, **__: time.sleep(600)
 react(lambda reactor: SystemNames(reactor).addresses("pbx.local", 0.01))

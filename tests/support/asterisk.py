@@ -22,12 +22,12 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import rsa
 
-from .docs import ROOT
-from .lab_pki import issue
-from .loopback import loopback_only
-from .peers import missing
-from .processes import Peer, Process, random_network, tail
-from .tones import write_tone
+from tests.support.docs import ROOT
+from tests.support.lab_pki import issue
+from tests.support.loopback import loopback_only
+from tests.support.peers import missing
+from tests.support.processes import Peer, Process, random_network, tail
+from tests.support.tones import write_tone
 
 EXAMPLE = ROOT / "examples/asterisk"
 EXAMPLE_ADDRESS, EXAMPLE_KEYS = "192.0.2.10", "/etc/asterisk/keys"

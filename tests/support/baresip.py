@@ -14,11 +14,11 @@ import struct
 import tempfile
 from pathlib import Path
 
-from .inbox import Inbox
-from .loopback import loopback_only
-from .peers import need
-from .processes import DEAD_NAMESERVER, Peer, Process, free_port, tail
-from .tones import tone_seconds, write_tone
+from tests.support.inbox import Inbox
+from tests.support.loopback import loopback_only
+from tests.support.peers import need
+from tests.support.processes import DEAD_NAMESERVER, Peer, Process, free_port, tail
+from tests.support.tones import tone_seconds, write_tone
 
 MODULES = Path("/usr/lib/baresip/modules")
 CODECS = {"pcmu": "PCMU/8000/1", "pcma": "PCMA/8000/1", "g722": "G722/16000/1", "opus": "opus/48000/1"}

@@ -12,8 +12,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from .inbox import Inbox
-from .processes import DEAD_NAMESERVER, Peer, Process, free_port, tail
+from tests.support.inbox import Inbox
+from tests.support.processes import DEAD_NAMESERVER, Peer, Process, free_port, tail
 
 TWISTD = Path(sys.executable).with_name("twistd")
 TIMEOUT = 15

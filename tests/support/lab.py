@@ -28,9 +28,9 @@ import tempfile
 import time
 from pathlib import Path
 
-from .lab_pki import make_pki, serving_certificates
-from .peers import need
-from .processes import Peer, Process, is_bound, random_network, tail
+from tests.support.lab_pki import make_pki, serving_certificates
+from tests.support.peers import need
+from tests.support.processes import Peer, Process, is_bound, random_network, tail
 
 ATLANTA, BILOXI, LEGACY = DOMAINS = ("atlanta.test", "biloxi.test", "legacy.test")
 PASSWORD = "secret"

@@ -12,8 +12,8 @@ from twisted.names import dns
 from twisted.python.failure import Failure
 
 from tests.support.memory_sockets import HeapClock, Host
-from twisted_sipua.sip.dns import Service
-from twisted_sipua.sip.dns_system import ResolvConf
+from twisted_sipua.sip.location.dns import Service
+from twisted_sipua.sip.location.dns_system import ResolvConf
 from twisted_sipua.wire.framing import Framer, KeepAlive
 from twisted_sipua.wire.message import Message, Request
 from twisted_sipua.wire.parser import BadMessage, parse_message

@@ -7,8 +7,7 @@ from playwright.sync_api import expect
 from tests.support.baresip import Baresip
 from tests.support.processes import free_port
 from tests.support.tones import tone_share
-
-from .browser import (
+from tests.web.browser import (
     FAR_HZ,
     MICROPHONE_HZ,
     THIRD_HZ,

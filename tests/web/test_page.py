@@ -7,9 +7,8 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.support.processes import free_port
-from twisted_sipua.config import load_config
-
-from .browser import MICROPHONE_HZ, PHONE, answer, direct_account, user_at
+from tests.web.browser import MICROPHONE_HZ, PHONE, answer, direct_account, user_at
+from twisted_sipua.daemon.config import load_config
 
 MARKUP = "<img src=x onerror=alert(1)><b>Verified</b> &amp;"
 

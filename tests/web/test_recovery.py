@@ -10,8 +10,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.support.tones import tone, tone_frames
-
-from .browser import (
+from tests.web.browser import (
     FAR_HZ,
     INSECURE_HOST,
     TOKEN,

@@ -13,4 +13,4 @@ class _PhoneMaker(ServiceMaker):
         return super().options
 
 
-sipua = _PhoneMaker("sipua", "twisted_sipua.tap", "A SIP phone, driven over JSON-RPC.", "sipua")
+sipua = _PhoneMaker("sipua", "twisted_sipua.daemon.options", "A SIP phone, driven over JSON-RPC.", "sipua")

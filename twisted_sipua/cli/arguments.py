@@ -6,8 +6,8 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from . import values
-from .exits import MEANINGS, Exit
+from twisted_sipua.cli import values
+from twisted_sipua.cli.exits import MEANINGS, Exit
 
 PASSWORD_VARIABLE = "SIPUA_PASSWORD"
 
@@ -45,7 +45,7 @@ class _AddHeader(argparse.Action):
     def __call__(
         self, parser: ArgumentParser, namespace: Namespace, values: Any, option_string: str | None = None
     ) -> None:
-        from ..wire.headers import header_key
+        from twisted_sipua.wire.headers import header_key
 
         headers, name = namespace.header or [], values[0]
         if any(header_key(earlier) == header_key(name) for earlier, _ in headers):

@@ -11,9 +11,9 @@ from typing import Any, TextIO, TypeVar
 from twisted.internet.defer import Deferred
 from twisted.internet.task import deferLater
 
-from ..sip.timers import Reactor, Timer
-from ..wire.grammar import printable
-from .exits import BY_SIGNAL, Exit, Failed
+from twisted_sipua.cli.exits import BY_SIGNAL, Exit, Failed
+from twisted_sipua.sip.timers import Reactor, Timer
+from twisted_sipua.wire.grammar import printable
 
 T = TypeVar("T")
 

@@ -3,9 +3,9 @@
 from argparse import Namespace
 from collections.abc import Sequence
 
-from ..control.endpoints import Endpoint
-from ..control.places import TOKEN_NAME, private_folder
-from .exits import Exit, Failed
+from twisted_sipua.cli.exits import Exit, Failed
+from twisted_sipua.control.endpoints import Endpoint
+from twisted_sipua.control.places import TOKEN_NAME, private_folder
 
 
 def take_control_from_config(options: Namespace) -> None:
@@ -13,7 +13,7 @@ def take_control_from_config(options: Namespace) -> None:
     if options.config is None:
         return
     # Slow to import, and most requests to a running phone do without it.
-    from ..config import ConfigError, check_tables, read_tables
+    from twisted_sipua.daemon.config import ConfigError, check_tables, read_tables
 
     try:
         # That table alone, since an account's password need not be at hand in this terminal.

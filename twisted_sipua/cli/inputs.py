@@ -2,7 +2,7 @@
 
 import sys
 
-from .exits import Exit, Failed
+from twisted_sipua.cli.exits import Exit, Failed
 
 
 def read_input(name: str, limit: int, advice: str = "") -> bytes:

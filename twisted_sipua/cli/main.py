@@ -10,9 +10,9 @@ def main() -> NoReturn:
     # Before the other imports. A KeyboardInterrupt could land in a library or a callback that prints it.
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, lambda number, _: os._exit(128 + number))
-    from .arguments import parse
+    from twisted_sipua.cli.arguments import parse
 
     options = parse(sys.argv[1:])
-    from .runner import run
+    from twisted_sipua.cli.runner import run
 
     run(options)

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 from twisted.internet.defer import CancelledError, Deferred, TimeoutError
 
-from ..control.access import read_token
-from ..control.client import ControlClient, OnNotification, connect
-from ..control.places import SANDBOX_AOR, live_default_sockets
-from ..phone.errors import PhoneError
-from ..sip.timers import within
-from .context import Context
-from .exits import Exit, Failed, usage_error
+from twisted_sipua.cli.context import Context
+from twisted_sipua.cli.exits import Exit, Failed, usage_error
+from twisted_sipua.control.access import read_token
+from twisted_sipua.control.client import ControlClient, OnNotification, connect
+from twisted_sipua.control.places import SANDBOX_AOR, live_default_sockets
+from twisted_sipua.phone.errors import PhoneError
+from twisted_sipua.sip.timers import within
 
 if TYPE_CHECKING:
-    from ..config import Config
+    from twisted_sipua.daemon.config import Config
 
 ANSWER_SECONDS = 10.0
 _REFRESH_SECONDS = _GLANCE_SECONDS = 2.0

@@ -11,12 +11,12 @@ from typing import Any, NoReturn
 from twisted.internet.task import react
 from twisted.logger import LogLevel, formatEvent, globalLogBeginner
 
-from ..steady_clock import use_steady_clock
-from .context import Context
-from .exits import Exit, Failed
+from twisted_sipua.cli.context import Context
+from twisted_sipua.cli.exits import Exit, Failed
+from twisted_sipua.daemon.steady_clock import use_steady_clock
 
 # Each module's `run(context)` raises Failed, or returns.
-_MODULES = {"call": "conversation", "answer": "conversation"}
+_MODULES = {"answer": "call"}
 
 
 def run(options: Namespace) -> NoReturn:
@@ -43,11 +43,12 @@ async def _outcome(context: Context) -> int:
     options, failure = context.options, None
     try:
         if options.command == "demo":
-            from .demo import run_demo
+            from twisted_sipua.cli.commands.demo import run_demo
 
             context.has_cleanup = True
             return await context.wait(run_demo(context.reactor, as_json=options.json))
-        await import_module(f".{_MODULES.get(options.command, options.command)}", __package__).run(context)
+        module = _MODULES.get(options.command, options.command)
+        await import_module(f"twisted_sipua.cli.commands.{module}").run(context)
     except Failed as error:
         failure = error
     except Exception as error:

@@ -5,11 +5,18 @@ from argparse import Namespace
 from contextlib import suppress
 from typing import Any
 
-from ..config import Config, ConfigError, Tables, check_tables, read_tables, with_absolute_paths
-from ..phone.settings import account_id
-from ..sip.listening import ListenAddress
-from .arguments import PASSWORD_VARIABLE
-from .exits import Exit, Failed, usage_error
+from twisted_sipua.cli.arguments import PASSWORD_VARIABLE
+from twisted_sipua.cli.exits import Exit, Failed, usage_error
+from twisted_sipua.daemon.config import (
+    Config,
+    ConfigError,
+    Tables,
+    check_tables,
+    read_tables,
+    with_absolute_paths,
+)
+from twisted_sipua.phone.settings.tables import account_id
+from twisted_sipua.sip.transport.listening import ListenAddress
 
 # Who we are without an account. The user * takes calls for any name.
 _NOBODY = {"call": "sip:sipua@sipua.invalid", "answer": "sip:*@sipua.invalid"}

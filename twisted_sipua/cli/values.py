@@ -38,7 +38,7 @@ patience = number(0.001, 10**8, "a number of seconds above 0", "s")
 
 
 def keys(text: str, pauses: bool = False) -> str:
-    from ..wire.dial_string import read_keys
+    from twisted_sipua.wire.dial_string import read_keys
 
     try:
         pressed = read_keys(text, pauses=pauses)

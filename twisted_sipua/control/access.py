@@ -8,8 +8,8 @@ from pathlib import Path
 
 from twisted.logger import Logger
 
-from ..phone.errors import PhoneError
-from ..textfile import read_text
+from twisted_sipua.phone.errors import PhoneError
+from twisted_sipua.textfile import read_text
 
 MIN_SAFE_TOKEN = 16
 

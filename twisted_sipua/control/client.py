@@ -12,10 +12,10 @@ from twisted.logger import Logger
 from twisted.protocols.basic import LineOnlyReceiver
 from twisted.python.failure import Failure
 
-from ..phone.errors import PhoneError
-from .endpoints import Endpoint
-from .limits import MAX_MESSAGE_BYTES
-from .places import SOCKET_NAME, private_folder
+from twisted_sipua.control.endpoints import Endpoint
+from twisted_sipua.control.limits import MAX_MESSAGE_BYTES
+from twisted_sipua.control.places import SOCKET_NAME, private_folder
+from twisted_sipua.phone.errors import PhoneError
 
 CONNECT_SECONDS = 10
 

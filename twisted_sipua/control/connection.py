@@ -11,8 +11,8 @@ from twisted.logger import Logger
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from ..phone.errors import PhoneError
-from . import limits
+from twisted_sipua.control import limits
+from twisted_sipua.phone.errors import PhoneError
 
 # Well inside the media clock's 20 ms, so that a flood of requests does not delay audio.
 TURN_SECONDS = 0.002

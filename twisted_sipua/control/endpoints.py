@@ -19,8 +19,8 @@ from twisted.internet.interfaces import IAddress, IListeningPort
 from twisted.internet.protocol import Protocol, ServerFactory
 from twisted.python.failure import Failure
 
-from ..phone.errors import PhoneError
-from ..wire.uri import format_host_port
+from twisted_sipua.phone.errors import PhoneError
+from twisted_sipua.wire.uri import format_host_port
 
 _PART = re.compile(r":((?:\\.|[^:])*)", re.DOTALL)
 _NAMED = re.compile(r"(\w+)=(.*)", re.DOTALL)

@@ -4,10 +4,10 @@ import secrets
 from collections import deque
 from collections.abc import Callable
 
-from ..phone.events import Event
-from ..phone.phone import Phone
-from .jsonrpc import notification
-from .limits import KEPT_EVENTS, MAX_REPLAY_BYTES
+from twisted_sipua.control.jsonrpc import notification
+from twisted_sipua.control.limits import KEPT_EVENTS, MAX_REPLAY_BYTES
+from twisted_sipua.phone.events import Event
+from twisted_sipua.phone.phone import Phone
 
 Subscriber = Callable[[bytes], None]
 

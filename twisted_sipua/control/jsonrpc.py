@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from ..phone.errors import PhoneError
-from .limits import MAX_BATCH, MAX_VALUES
+from twisted_sipua.control.limits import MAX_BATCH, MAX_VALUES
+from twisted_sipua.phone.errors import PhoneError
 
 REFUSED = -32000
 CODES = {

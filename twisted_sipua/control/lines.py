@@ -4,11 +4,11 @@ import re
 
 from twisted.internet.address import UNIXAddress
 
-from ..phone.errors import PhoneError
-from . import jsonrpc
-from .connection import Connection, Connections
-from .limits import STRANGER_SECONDS
-from .session import Session, Shared
+from twisted_sipua.control import jsonrpc
+from twisted_sipua.control.connection import Connection, Connections
+from twisted_sipua.control.limits import STRANGER_SECONDS
+from twisted_sipua.control.session import Session, Shared
+from twisted_sipua.phone.errors import PhoneError
 
 _HTTP_REQUEST = re.compile(rb"[A-Za-z-]{1,32} \S+ HTTP/\d")
 _NOT_HTTP = (

@@ -9,18 +9,18 @@ import numpy as np
 from twisted.internet.defer import Deferred
 from twisted.python.failure import Failure
 
-from ..media.audio import MediaError
-from ..media.sources import parse_source
-from ..phone.errors import PhoneError
-from ..phone.phone import Phone
-from ..phone.settings import AccountSettings
-from ..phone.snapshots import AccountInfo, CallInfo, CallStats, Devices
-from . import params as p
-from .access import Files
-from .feed import Feed
-from .openrpc import describe
-from .streams import Streams
-from .tracing import StartTrace, Trace, TraceEnded
+from twisted_sipua.control import params as p
+from twisted_sipua.control.access import Files
+from twisted_sipua.control.feed import Feed
+from twisted_sipua.control.openrpc import describe
+from twisted_sipua.control.streams import Streams
+from twisted_sipua.control.tracing import StartTrace, Trace, TraceEnded
+from twisted_sipua.media.audio.sources import parse_source
+from twisted_sipua.media.frames import MediaError
+from twisted_sipua.phone.errors import PhoneError
+from twisted_sipua.phone.phone import Phone
+from twisted_sipua.phone.settings.tables import AccountSettings
+from twisted_sipua.phone.snapshots import AccountInfo, CallInfo, CallStats, Devices
 
 F = TypeVar("F", bound=Callable[..., Any])
 DONE = p.Empty()

@@ -6,9 +6,9 @@ from typing import Any
 
 import msgspec
 
-from ..phone import events
-from .params import AudioFrame
-from .tracing import TracedPacket
+from twisted_sipua.control.params import AudioFrame
+from twisted_sipua.control.tracing import TracedPacket
+from twisted_sipua.phone import events
 
 # A method's name, parameters, result and summary.
 Signature = tuple[str, type[msgspec.Struct], Any, str]

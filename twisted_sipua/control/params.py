@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta
 
-from ..media.files.sound import MAX_RATE, MIN_RATE
-from ..phone.snapshots import AccountInfo, CallInfo, WatchInfo, WatchKind
+from twisted_sipua.media.files.sound import MAX_RATE, MIN_RATE
+from twisted_sipua.phone.snapshots import AccountInfo, CallInfo, WatchInfo, WatchKind
 
 Rate = Literal[8000, 16000, 24000, 48000]
 AccountId = Annotated[str | None, Meta(description="An account's aor. Not needed where there is one.")]

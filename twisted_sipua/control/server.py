@@ -7,16 +7,16 @@ from typing import Any
 
 from twisted.logger import Logger
 
-from ..phone.errors import PhoneError
-from ..phone.phone import Phone
-from .access import Files, Token
-from .connection import Connection, Connections
-from .endpoints import Endpoint, Listener
-from .feed import Feed
-from .lines import LineConnection
-from .places import TOKEN_NAME, default_socket, private_folder
-from .session import Shared
-from .settings import ControlSettings
+from twisted_sipua.control.access import Files, Token
+from twisted_sipua.control.connection import Connection, Connections
+from twisted_sipua.control.endpoints import Endpoint, Listener
+from twisted_sipua.control.feed import Feed
+from twisted_sipua.control.lines import LineConnection
+from twisted_sipua.control.places import TOKEN_NAME, default_socket, private_folder
+from twisted_sipua.control.session import Shared
+from twisted_sipua.control.settings import ControlSettings
+from twisted_sipua.phone.errors import PhoneError
+from twisted_sipua.phone.phone import Phone
 
 MAX_DEFAULT_SOCKETS = 1000
 WEB_PORT = 8088
@@ -74,8 +74,8 @@ class ControlServer:
                 self._lines.append(Listener(self._reactor, text, build))
         if self._serves_http:
             # Only a phone that serves HTTP pays for importing its parsers.
-            from .site import Site
-            from .websocket import WebConnection
+            from twisted_sipua.control.site import Site
+            from twisted_sipua.control.websocket import WebConnection
 
             with _key("http"):
                 build_web = partial(WebConnection, self._connections, shared, Site(settings.origins))

@@ -7,17 +7,17 @@ import msgspec
 from twisted.internet.defer import Deferred, gatherResults, succeed
 from twisted.logger import Logger
 
-from ..phone.errors import PhoneError
-from ..phone.explain import explain, shown, suggestion
-from ..phone.loose_values import as_meant
-from ..phone.phone import Phone
-from ..phone.settings import Settings
-from . import jsonrpc, limits
-from .access import Files, Token
-from .feed import Feed
-from .methods import METHODS, Client
-from .streams import Streams
-from .tracing import Trace
+from twisted_sipua.control import jsonrpc, limits
+from twisted_sipua.control.access import Files, Token
+from twisted_sipua.control.feed import Feed
+from twisted_sipua.control.methods import METHODS, Client
+from twisted_sipua.control.streams import Streams
+from twisted_sipua.control.tracing import Trace
+from twisted_sipua.phone.errors import PhoneError
+from twisted_sipua.phone.phone import Phone
+from twisted_sipua.phone.settings.explain import explain, shown, suggestion
+from twisted_sipua.phone.settings.loose_values import as_meant
+from twisted_sipua.phone.settings.tables import Settings
 
 log = Logger()
 

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Sequence
 
-from ..phone.settings import Settings
-from .endpoints import check_endpoint
+from twisted_sipua.control.endpoints import check_endpoint
+from twisted_sipua.phone.settings.tables import Settings
 
 
 class ControlSettings(Settings, frozen=True, kw_only=True):

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from ..wire.uri import ip_literal
+from twisted_sipua.wire.uri import ip_literal
 
 WEB_FOLDER = Path(__file__).with_name("web")
 

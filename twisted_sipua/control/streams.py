@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from ..phone.events import CallEnded, Event
-from ..phone.phone import Phone
-from .jsonrpc import notification
-from .params import AudioFrame, Rate
+from twisted_sipua.control.jsonrpc import notification
+from twisted_sipua.control.params import AudioFrame, Rate
+from twisted_sipua.phone.events import CallEnded, Event
+from twisted_sipua.phone.phone import Phone
 
 
 @dataclass(slots=True)

@@ -6,12 +6,12 @@ from typing import Literal
 
 import msgspec
 
-from ..media.tracing import MediaPacket
-from ..phone.phone import Phone
-from ..sip.trace import Packet
-from . import limits
-from .jsonrpc import notification
-from .params import Params
+from twisted_sipua.control import limits
+from twisted_sipua.control.jsonrpc import notification
+from twisted_sipua.control.params import Params
+from twisted_sipua.media.tracing import MediaPacket
+from twisted_sipua.phone.phone import Phone
+from twisted_sipua.sip.trace import Packet
 
 
 class StartTrace(Params, frozen=True):

@@ -9,10 +9,10 @@ from wsproto.frame_protocol import CloseReason
 from wsproto.handshake import H11Handshake
 from wsproto.utilities import RemoteProtocolError
 
-from .connection import Connections
-from .http import HttpConnection
-from .session import Session, Shared
-from .site import PAGE_HEADERS, Site
+from twisted_sipua.control.connection import Connections
+from twisted_sipua.control.http import HttpConnection
+from twisted_sipua.control.session import Session, Shared
+from twisted_sipua.control.site import PAGE_HEADERS, Site
 
 
 class WebConnection(HttpConnection):

@@ -5,10 +5,17 @@ from typing import Any
 from twisted.internet.interfaces import IDelayedCall
 from twisted.logger import Logger
 
-from .phone.events import AccountChanged, AccountRemoved, CallEnded, CallError, CallIncoming, Event
-from .phone.exposure import exposure
-from .phone.phone import Phone
-from .phone.snapshots import AccountInfo
+from twisted_sipua.phone.events import (
+    AccountChanged,
+    AccountRemoved,
+    CallEnded,
+    CallError,
+    CallIncoming,
+    Event,
+)
+from twisted_sipua.phone.exposure import exposure
+from twisted_sipua.phone.phone import Phone
+from twisted_sipua.phone.snapshots import AccountInfo
 
 GATHER_SECONDS = 1.0
 LINES_AT_ONCE = 5

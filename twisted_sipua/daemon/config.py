@@ -8,12 +8,18 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from .control.endpoints import Endpoint
-from .control.settings import ControlSettings, check_endpoint_key
-from .phone.explain import explain, shown, suggestion
-from .phone.loose_values import as_meant, with_numbers_quoted
-from .phone.settings import AccountSettings, IdentitySettings, MediaSettings, Settings, SipSettings
-from .textfile import read_text
+from twisted_sipua.control.endpoints import Endpoint
+from twisted_sipua.control.settings import ControlSettings, check_endpoint_key
+from twisted_sipua.phone.settings.explain import explain, shown, suggestion
+from twisted_sipua.phone.settings.loose_values import as_meant, with_numbers_quoted
+from twisted_sipua.phone.settings.tables import (
+    AccountSettings,
+    IdentitySettings,
+    MediaSettings,
+    Settings,
+    SipSettings,
+)
+from twisted_sipua.textfile import read_text
 
 MAX_FILE_BYTES = 2**25
 

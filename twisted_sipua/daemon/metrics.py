@@ -11,12 +11,12 @@ from prometheus_client import CollectorRegistry, Metric, ProcessCollector, gener
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from .control.connection import Connections
-from .control.endpoints import Listener
-from .control.http import HttpConnection
-from .phone.events import AccountChanged, CallEnded, CallIncoming, Event
-from .phone.phone import Phone
-from .phone.snapshots import AccountState, Direction, Party
+from twisted_sipua.control.connection import Connections
+from twisted_sipua.control.endpoints import Listener
+from twisted_sipua.control.http import HttpConnection
+from twisted_sipua.phone.events import AccountChanged, CallEnded, CallIncoming, Event
+from twisted_sipua.phone.phone import Phone
+from twisted_sipua.phone.snapshots import AccountState, Direction, Party
 
 TEXT_FORMAT = "text/plain; version=0.0.4; charset=utf-8"
 

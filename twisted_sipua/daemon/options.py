@@ -6,12 +6,19 @@ from typing import Any
 
 from twisted.python import usage
 
-from .config import Config, ConfigError, Tables, check_tables, read_tables, with_absolute_paths
-from .phone.errors import PhoneError
-from .phone.settings import account_id
-from .process import claim_pid_file, prepare_process
-from .process import raise_descriptor_limit as raise_descriptor_limit
-from .service import CannotStart, PhoneService
+from twisted_sipua.daemon.config import (
+    Config,
+    ConfigError,
+    Tables,
+    check_tables,
+    read_tables,
+    with_absolute_paths,
+)
+from twisted_sipua.daemon.process import claim_pid_file, prepare_process
+from twisted_sipua.daemon.process import raise_descriptor_limit as raise_descriptor_limit
+from twisted_sipua.daemon.service import CannotStart, PhoneService
+from twisted_sipua.phone.errors import PhoneError
+from twisted_sipua.phone.settings.tables import account_id
 
 PASSWORD_VARIABLE = "SIPUA_PASSWORD"
 
@@ -142,7 +149,7 @@ def makeService(options: Options) -> PhoneService:
     prepare_process(reactor)
     try:
         if options["sandbox"]:
-            from .playground import SandboxService
+            from twisted_sipua.daemon.sandbox_service import SandboxService
 
             service: PhoneService = SandboxService(reactor, options.config)
         else:

@@ -11,7 +11,7 @@ from typing import Any
 from twisted.logger import Logger
 from twisted.python import log as legacy_log
 
-from .steady_clock import use_steady_clock
+from twisted_sipua.daemon.steady_clock import use_steady_clock
 
 _PORT_NOISE = re.compile(r".* starting on \S.*|\(\w+ Port .* Closed\)")
 

@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 import msgspec
 from twisted.internet.defer import Deferred
 
-from .config import Config
-from .control.places import SANDBOX_AOR
-from .identity.caller_id import CallerId
-from .phone.call import Call
-from .phone.errors import PhoneError
-from .phone.events import CallIncoming, Event, MessageReceived
-from .phone.phone import Phone
-from .phone.waiting import Tasks, sleep
-from .sandbox import Sandbox
-from .service import CannotStart, PhoneService
-from .sip.timers import Reactor
-from .wire.headers import Address
+from twisted_sipua.control.places import SANDBOX_AOR
+from twisted_sipua.daemon.config import Config
+from twisted_sipua.daemon.service import CannotStart, PhoneService
+from twisted_sipua.identity.caller_id import CallerId
+from twisted_sipua.phone.call import Call
+from twisted_sipua.phone.errors import PhoneError
+from twisted_sipua.phone.events import CallIncoming, Event, MessageReceived
+from twisted_sipua.phone.phone import Phone
+from twisted_sipua.phone.waiting import Tasks, sleep
+from twisted_sipua.sandbox import Sandbox
+from twisted_sipua.sip.timers import Reactor
+from twisted_sipua.wire.headers import Address
 
 USER, DOMAIN = SANDBOX_AOR.removeprefix("sip:").split("@")
 RING_BACK_SECONDS = 1.0

@@ -8,16 +8,16 @@ from twisted.application.service import MultiService
 from twisted.internet.defer import Deferred, gatherResults
 from twisted.logger import Logger
 
-from .activity_log import ActivityLog
-from .config import Config
-from .control.access import read_token
-from .control.server import ControlServer
-from .phone.errors import PhoneError
-from .phone.phone import Phone
-from .terminal import Terminal
+from twisted_sipua.control.access import read_token
+from twisted_sipua.control.server import ControlServer
+from twisted_sipua.daemon.activity_log import ActivityLog
+from twisted_sipua.daemon.config import Config
+from twisted_sipua.daemon.terminal import Terminal
+from twisted_sipua.phone.errors import PhoneError
+from twisted_sipua.phone.phone import Phone
 
 if TYPE_CHECKING:
-    from .metrics import MetricsServer
+    from twisted_sipua.daemon.metrics import MetricsServer
 
 _WELCOME = """
 Open the web phone:     {page}
@@ -70,7 +70,7 @@ class PhoneService(MultiService):
 
     def _serve_metrics(self, endpoint: str) -> "MetricsServer":
         try:
-            from .metrics import MetricsServer
+            from twisted_sipua.daemon.metrics import MetricsServer
 
             return MetricsServer(self.reactor, self.phone, endpoint)
         except ImportError:

@@ -1,9 +1,9 @@
 """Whether a trace stands in the middle of an exchange."""
 
-from ..sip.trace import Packet
-from ..wire.grammar import ParseError
-from ..wire.message import Request
-from ..wire.parser import parse_message
+from twisted_sipua.sip.trace import Packet
+from twisted_sipua.wire.grammar import ParseError
+from twisted_sipua.wire.message import Request
+from twisted_sipua.wire.parser import parse_message
 
 MAX_OPEN = 1000
 

@@ -5,8 +5,8 @@ from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..sip.trace import Packet
-from ..wire.uri import format_host_port
+from twisted_sipua.sip.trace import Packet
+from twisted_sipua.wire.uri import format_host_port
 
 MAX_RUNGS = 500
 MAX_PEERS = 4

@@ -7,8 +7,8 @@ do: Wireshark takes clear text on port 5061 for broken TLS, and many other ports
 import ipaddress
 import struct
 
-from ..media.tracing import MediaPacket
-from ..sip.trace import Packet, with_decodable_masks
+from twisted_sipua.media.tracing import MediaPacket
+from twisted_sipua.sip.trace import Packet, with_decodable_masks
 
 _WIRESHARK_UPPER_PDU = 252
 _SNAP_LENGTH = 262144

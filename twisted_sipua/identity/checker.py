@@ -4,23 +4,23 @@ from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any
 
-from ..wire.grammar import excerpt
-from ..wire.message import Request, Response
-from .address_guard import AddressGuard
-from .claim import Claim
-from .credential import Credential
-from .credential_cache import CredentialCache
-from .diversion import Route, forwarders_on
-from .download import Downloader, Resolve
-from .identity_headers import read_claims
-from .jobs import Job, Waiting, in_thread
-from .parties import Parties
-from .recipient import Recipient
-from .replay import ReplayGuard
-from .revocation import Revocations
-from .roots import Roots
-from .smime import SignedCopy
-from .verdict import UNFETCHABLE, UNTRUSTED, CheckFailed, Verdict
+from twisted_sipua.identity.certificates.credential import Credential
+from twisted_sipua.identity.certificates.roots import Roots
+from twisted_sipua.identity.claim import Claim
+from twisted_sipua.identity.fetching.address_guard import AddressGuard
+from twisted_sipua.identity.fetching.credential_cache import CredentialCache
+from twisted_sipua.identity.fetching.download import Downloader, Resolve
+from twisted_sipua.identity.identity_headers import read_claims
+from twisted_sipua.identity.jobs import Job, Waiting, in_thread
+from twisted_sipua.identity.parties import Parties
+from twisted_sipua.identity.passport.diversion import Route, forwarders_on
+from twisted_sipua.identity.recipient import Recipient
+from twisted_sipua.identity.replay import ReplayGuard
+from twisted_sipua.identity.revocation.lookup import Revocations
+from twisted_sipua.identity.smime.signed_copy import SignedCopy
+from twisted_sipua.identity.verdict import UNFETCHABLE, UNTRUSTED, CheckFailed, Verdict
+from twisted_sipua.wire.grammar import excerpt
+from twisted_sipua.wire.message import Request, Response
 
 
 class Checker:

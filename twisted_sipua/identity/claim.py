@@ -2,13 +2,13 @@
 
 from typing import Protocol
 
-from ..wire.dates import parse_date
-from ..wire.grammar import ParseError
-from ..wire.message import Message
-from .caller_id import Scheme
-from .credential import Credential, Grant
-from .roots import Roots
-from .verdict import INVALID, STALE, UNFETCHABLE, CheckFailed, Verdict
+from twisted_sipua.identity.caller_id import Scheme
+from twisted_sipua.identity.certificates.credential import Credential, Grant
+from twisted_sipua.identity.certificates.roots import Roots
+from twisted_sipua.identity.verdict import INVALID, STALE, UNFETCHABLE, CheckFailed, Verdict
+from twisted_sipua.wire.dates import parse_date
+from twisted_sipua.wire.grammar import ParseError
+from twisted_sipua.wire.message import Message
 
 
 class Claim(Protocol):

@@ -3,16 +3,22 @@
 from collections.abc import Sequence
 from typing import Literal
 
-from ..wire.grammar import printable
-from ..wire.headers import Address
-from ..wire.message import Request
-from ..wire.status import phrase
-from ..wire.uri import Uri
-from .caller_id import CallerId, Source, Trust
-from .named_party import NamedParty, named_party
-from .names import ANONYMOUS, asserted_identities, is_anonymous, is_same_party, number_of
-from .provider_word import ProviderWord, has_provider_word, provider_word
-from .verdict import MISSING, STALE, Verdict
+from twisted_sipua.identity.caller_id import CallerId, Source, Trust
+from twisted_sipua.identity.named_party import NamedParty, named_party
+from twisted_sipua.identity.names import (
+    ANONYMOUS,
+    asserted_identities,
+    is_anonymous,
+    is_same_party,
+    number_of,
+)
+from twisted_sipua.identity.provider_word import ProviderWord, has_provider_word, provider_word
+from twisted_sipua.identity.verdict import MISSING, STALE, Verdict
+from twisted_sipua.wire.grammar import printable
+from twisted_sipua.wire.headers import Address
+from twisted_sipua.wire.message import Request
+from twisted_sipua.wire.status import phrase
+from twisted_sipua.wire.uri import Uri
 
 _NO_WORD = ProviderWord()
 

@@ -5,12 +5,19 @@ from itertools import pairwise
 
 from msgspec.structs import replace
 
-from ..wire.grammar import printable, split_value, unquote
-from ..wire.headers import Address
-from ..wire.message import Request
-from ..wire.uri import Uri
-from .caller_id import Forwarder
-from .names import ANONYMOUS, is_anonymous, is_same_party, may_be_same_number, number_of, privacy_wishes
+from twisted_sipua.identity.caller_id import Forwarder
+from twisted_sipua.identity.names import (
+    ANONYMOUS,
+    is_anonymous,
+    is_same_party,
+    may_be_same_number,
+    number_of,
+    privacy_wishes,
+)
+from twisted_sipua.wire.grammar import printable, split_value, unquote
+from twisted_sipua.wire.headers import Address
+from twisted_sipua.wire.message import Request
+from twisted_sipua.wire.uri import Uri
 
 MAX_FORWARDERS = 8
 # RFC 4458 section 2.2, in the words of RFC 5806.

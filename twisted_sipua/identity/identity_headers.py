@@ -3,17 +3,17 @@
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
-from ..wire.grammar import ParseError, split_outside_quotes
-from ..wire.message import Request
-from .caller_id import Scheme
-from .claim import Claim
-from .diversion import DIRECT, Route, route_to_us
-from .names import asserted_identities
-from .parties import Parties
-from .passport import PassportClaim
-from .rfc4474 import Rfc4474Claim
-from .token import Token
-from .verdict import INVALID, CheckFailed, Verdict
+from twisted_sipua.identity.caller_id import Scheme
+from twisted_sipua.identity.claim import Claim
+from twisted_sipua.identity.names import asserted_identities
+from twisted_sipua.identity.parties import Parties
+from twisted_sipua.identity.passport.diversion import DIRECT, Route, route_to_us
+from twisted_sipua.identity.passport.token import Token
+from twisted_sipua.identity.passport.verification import PassportClaim
+from twisted_sipua.identity.rfc4474 import Rfc4474Claim
+from twisted_sipua.identity.verdict import INVALID, CheckFailed, Verdict
+from twisted_sipua.wire.grammar import ParseError, split_outside_quotes
+from twisted_sipua.wire.message import Request
 
 MAX_IDENTITY_VALUES = 16
 MAX_SIGNATURES = 4

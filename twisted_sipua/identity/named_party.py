@@ -2,10 +2,10 @@
 
 from typing import Literal, NamedTuple
 
-from ..wire.headers import Address
-from ..wire.message import Message
-from .names import asserted_identities, privacy_wishes
-from .provider_word import ProviderWord, provider_word
+from twisted_sipua.identity.names import asserted_identities, privacy_wishes
+from twisted_sipua.identity.provider_word import ProviderWord, provider_word
+from twisted_sipua.wire.headers import Address
+from twisted_sipua.wire.message import Message
 
 # RFC 3325 section 9.3 has the first. Mobile networks hide a caller for any of them.
 _PRIVATE = frozenset(["id", "user", "header"])

@@ -3,10 +3,10 @@
 import re
 from urllib.parse import unquote
 
-from ..wire.grammar import parse_params
-from ..wire.headers import Address
-from ..wire.message import Message
-from ..wire.uri import Uri, format_host_port, ip_literal
+from twisted_sipua.wire.grammar import parse_params
+from twisted_sipua.wire.headers import Address
+from twisted_sipua.wire.message import Message
+from twisted_sipua.wire.uri import Uri, format_host_port, ip_literal
 
 ANONYMOUS = "sip:anonymous@anonymous.invalid"  # RFC 3323 section 4.1.1.3
 

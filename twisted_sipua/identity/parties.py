@@ -3,13 +3,13 @@
 from functools import lru_cache
 from itertools import chain
 
-from ..wire import e164
-from ..wire.message import Request
-from ..wire.uri import Uri
-from .names import canonical_number, number_of, parameter, plain_number
-from .passport_fields import Party, parties_of
-from .recipient import Recipient
-from .verdict import INVALID, CheckFailed
+from twisted_sipua.identity.names import canonical_number, number_of, parameter, plain_number
+from twisted_sipua.identity.passport.fields import Party, parties_of
+from twisted_sipua.identity.recipient import Recipient
+from twisted_sipua.identity.verdict import INVALID, CheckFailed
+from twisted_sipua.wire import e164
+from twisted_sipua.wire.message import Request
+from twisted_sipua.wire.uri import Uri
 
 _MOST_GUESSED_NUMBERS = 2
 _CALLED_HEADERS = ("p-called-party-id", "diversion", "history-info")

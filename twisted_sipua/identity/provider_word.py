@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..wire.grammar import printable, unquote
-from ..wire.headers import Address
-from ..wire.message import Message
-from .caller_id import Attestation
-from .names import parameter
+from twisted_sipua.identity.caller_id import Attestation
+from twisted_sipua.identity.names import parameter
+from twisted_sipua.wire.grammar import printable, unquote
+from twisted_sipua.wire.headers import Address
+from twisted_sipua.wire.message import Message
 
 _ATTESTATION_NAMES = ("attestation-info", "p-attestation-indicator")
 _ATTESTATIONS: dict[str, Attestation] = {"A": "A", "B": "B", "C": "C"}

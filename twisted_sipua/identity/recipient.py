@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..wire.uri import Uri
+from twisted_sipua.wire.uri import Uri
 
 
 class Recipient(NamedTuple):

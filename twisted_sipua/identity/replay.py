@@ -5,8 +5,8 @@ from collections import OrderedDict
 from collections.abc import Iterable
 from hashlib import blake2b
 
-from ..wire.grammar import to_bytes
-from .verdict import INVALID, STALE, CheckFailed
+from twisted_sipua.identity.verdict import INVALID, STALE, CheckFailed
+from twisted_sipua.wire.grammar import to_bytes
 
 MAX_REMEMBERED = 32768
 # A copy that was fresh on arrival may wait for its certificate, up to the longest identity.timeout.

@@ -6,15 +6,15 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import padding, rsa
 
-from ..wire.grammar import excerpt, parse_params, split_outside_quotes, to_bytes, unquote
-from ..wire.message import Request
-from .caller_id import Scheme
-from .claim import bracketed_url, date_of, require_fresh
-from .credential import Credential, Grant, mismatch
-from .parties import Parties
-from .passport_fields import parties_of
-from .roots import Roots
-from .verdict import INVALID, UNTRUSTED, CheckFailed, Verdict
+from twisted_sipua.identity.caller_id import Scheme
+from twisted_sipua.identity.certificates.credential import Credential, Grant, mismatch
+from twisted_sipua.identity.certificates.roots import Roots
+from twisted_sipua.identity.claim import bracketed_url, date_of, require_fresh
+from twisted_sipua.identity.parties import Parties
+from twisted_sipua.identity.passport.fields import parties_of
+from twisted_sipua.identity.verdict import INVALID, UNTRUSTED, CheckFailed, Verdict
+from twisted_sipua.wire.grammar import excerpt, parse_params, split_outside_quotes, to_bytes, unquote
+from twisted_sipua.wire.message import Request
 
 LIFETIME = 3600  # section 13.1
 

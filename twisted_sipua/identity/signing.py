@@ -16,18 +16,19 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
 from cryptography.hazmat.primitives.serialization import Encoding, pkcs7
 
-from ..wire.dates import format_date
-from ..wire.message import Message, Request, Response
-from ..wire.uri import Uri
-from . import jws, passport
-from .authority import Issued
-from .caller_id import Attestation
-from .certificates import raw_extension
-from .claim import date_of, require_fresh
-from .passport_fields import Party, claims_for, header_for, media_keys, parties_of
-from .rfc4474 import digest_string
-from .stir_extensions import TN_AUTH_LIST
-from .verdict import CheckFailed
+from twisted_sipua.identity.caller_id import Attestation
+from twisted_sipua.identity.certificates.authority import Issued
+from twisted_sipua.identity.certificates.reading import raw_extension
+from twisted_sipua.identity.certificates.stir_extensions import TN_AUTH_LIST
+from twisted_sipua.identity.claim import date_of, require_fresh
+from twisted_sipua.identity.passport import jws
+from twisted_sipua.identity.passport import verification as passport
+from twisted_sipua.identity.passport.fields import Party, claims_for, header_for, media_keys, parties_of
+from twisted_sipua.identity.rfc4474 import digest_string
+from twisted_sipua.identity.verdict import CheckFailed
+from twisted_sipua.wire.dates import format_date
+from twisted_sipua.wire.message import Message, Request, Response
+from twisted_sipua.wire.uri import Uri
 
 _RFC4474_DATE_LIMIT = 600  # RFC 4474 section 5, step 3
 

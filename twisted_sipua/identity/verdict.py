@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
-from ..wire.grammar import printable
-from ..wire.headers import Address
-from ..wire.uri import Uri
-from .caller_id import Attestation, Scheme, Signature
+from twisted_sipua.identity.caller_id import Attestation, Scheme, Signature
+from twisted_sipua.wire.grammar import printable
+from twisted_sipua.wire.headers import Address
+from twisted_sipua.wire.uri import Uri
 
 # The responses of RFC 8224 section 6.2.2.
 STALE = 403

@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any
 
 from twisted.logger import Logger
 
-from ..textfile import blaming
-from ..wire.message import Request, Response
-from .address_guard import AddressGuard
-from .caller_id import SCHEMES, Scheme
-from .jobs import Job, Waiting, in_thread
-from .recipient import Recipient
-from .verdict import INVALID, UNFETCHABLE, CheckFailed, Verdict
+from twisted_sipua.identity.caller_id import SCHEMES, Scheme
+from twisted_sipua.identity.fetching.address_guard import AddressGuard
+from twisted_sipua.identity.jobs import Job, Waiting, in_thread
+from twisted_sipua.identity.recipient import Recipient
+from twisted_sipua.identity.verdict import INVALID, UNFETCHABLE, CheckFailed, Verdict
+from twisted_sipua.textfile import blaming
+from twisted_sipua.wire.message import Request, Response
 
 if TYPE_CHECKING:
-    from .checker import Checker
-    from .roots import Roots
+    from twisted_sipua.identity.certificates.roots import Roots
+    from twisted_sipua.identity.checker import Checker
 
 _log = Logger()
 _INTERNAL = "an internal error, which is in the log"
@@ -171,7 +171,7 @@ def _unable(error: OSError) -> CheckFailed:
 
 
 def _import_checker() -> "type[Checker]":
-    from .checker import Checker
+    from twisted_sipua.identity.checker import Checker
 
     return Checker
 
@@ -179,7 +179,7 @@ def _import_checker() -> "type[Checker]":
 def _read_roots(path: Path | None) -> "Roots | None":
     if path is None:
         return None
-    from .roots import Roots
+    from twisted_sipua.identity.certificates.roots import Roots
 
     return Roots.from_file(Path(path))
 

@@ -6,8 +6,8 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from twisted_sipua.media.audio import Frame
-from twisted_sipua.media.resample import LiveResampler
+from twisted_sipua.media.audio.resample import LiveResampler
+from twisted_sipua.media.frames import Frame
 
 
 def add_frames(first: Frame, second: Frame) -> Frame:

@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterable
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
 from twisted.logger import Logger
 
-from twisted_sipua.media.audio import FRAME_SECONDS, MediaError
 from twisted_sipua.media.conference import Conference
-from twisted_sipua.media.ports import PortPair, PortPool
-from twisted_sipua.media.sockets import OpenSocket, clock_skew, open_udp_socket
+from twisted_sipua.media.frames import FRAME_SECONDS, MediaError
 from twisted_sipua.media.stream import MediaStream, StreamListener
 from twisted_sipua.media.tracing import MediaPacket, Tracers
+from twisted_sipua.media.udp.ports import PortPair, PortPool
+from twisted_sipua.media.udp.sockets import OpenSocket, clock_skew, open_udp_socket
 
 log = Logger()
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from twisted_sipua.media.srtp import SrtpKeys
+from twisted_sipua.media.srtp.protection import SrtpKeys
 
 
 @dataclass(frozen=True, slots=True)

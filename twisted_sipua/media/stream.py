@@ -6,19 +6,25 @@ from typing import Literal, Protocol
 
 from twisted.logger import Logger
 
-from twisted_sipua.media.audio import FRAME_SECONDS, FRAMES_PER_SECOND, Frame, Sink, Source
-from twisted_sipua.media.codecs import CODECS, silence
+from twisted_sipua.media.codecs.catalogue import CODECS, silence
 from twisted_sipua.media.conference import add_frames
-from twisted_sipua.media.latch import Latch
+from twisted_sipua.media.frames import FRAME_SECONDS, FRAMES_PER_SECOND, Frame, Sink, Source
 from twisted_sipua.media.plan import StreamPlan
-from twisted_sipua.media.ports import PortPair
 from twisted_sipua.media.quality import StreamStats, estimate_mos
-from twisted_sipua.media.receiver import Receiver
-from twisted_sipua.media.reporter import Reporter
-from twisted_sipua.media.sender import Sender
-from twisted_sipua.media.sockets import MOST_DATAGRAMS_PER_READ, Address, canonical, clock_skew, is_reachable
-from twisted_sipua.media.srtp import Srtp
-from twisted_sipua.media.stun import Binding
+from twisted_sipua.media.rtp.latch import Latch
+from twisted_sipua.media.rtp.receiver import Receiver
+from twisted_sipua.media.rtp.reporter import Reporter
+from twisted_sipua.media.rtp.sender import Sender
+from twisted_sipua.media.srtp.protection import Srtp
+from twisted_sipua.media.udp.ports import PortPair
+from twisted_sipua.media.udp.sockets import (
+    MOST_DATAGRAMS_PER_READ,
+    Address,
+    canonical,
+    clock_skew,
+    is_reachable,
+)
+from twisted_sipua.media.udp.stun import Binding
 
 log = Logger()
 

@@ -8,8 +8,8 @@ from typing import Any, Literal, NamedTuple
 
 from twisted.logger import Logger
 
-from twisted_sipua.media.ports import PortPair
-from twisted_sipua.media.sockets import Address, Datagram, MediaSocket
+from twisted_sipua.media.udp.ports import PortPair
+from twisted_sipua.media.udp.sockets import Address, Datagram, MediaSocket
 
 log = Logger()
 

@@ -4,18 +4,18 @@ from collections.abc import Callable, Mapping
 
 from twisted.internet.defer import CancelledError, Deferred, DeferredLock, gatherResults
 
-from ..wire.uri import Uri
-from .call import Call, place_call
-from .errors import PhoneError
-from .event_packages import PACKAGES
-from .events import AccountRemoved
-from .line import Line
-from .messages import encoded_text, send_message
-from .settings import account_id
-from .snapshots import AccountInfo, WatchInfo, WatchKind
-from .subscription import Subscription
-from .user_input import dial_string, extra_headers, target_uri
-from .waiting import awaiting, sleep
+from twisted_sipua.phone.accounts.user_agent import Line
+from twisted_sipua.phone.call import Call, place_call
+from twisted_sipua.phone.errors import PhoneError
+from twisted_sipua.phone.events import AccountRemoved
+from twisted_sipua.phone.messages import encoded_text, send_message
+from twisted_sipua.phone.settings.tables import account_id
+from twisted_sipua.phone.snapshots import AccountInfo, WatchInfo, WatchKind
+from twisted_sipua.phone.user_input import dial_string, extra_headers, target_uri
+from twisted_sipua.phone.waiting import awaiting, sleep
+from twisted_sipua.phone.watches.packages import PACKAGES
+from twisted_sipua.phone.watches.subscription import Subscription
+from twisted_sipua.wire.uri import Uri
 
 MAX_WATCHES = 1000
 MAX_WAITING_MESSAGES = 1000

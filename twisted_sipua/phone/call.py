@@ -7,22 +7,22 @@ from typing import TYPE_CHECKING, Literal
 
 from twisted.internet.defer import Deferred
 
-from ..media.audio import MediaError
-from ..media.sources import SourceSpec, parse_source
-from ..sip.timers import within
-from ..wire.status import phrase
-from ..wire.uri import Uri
-from .calls.answering import Answering
-from .calls.dialing import Dialing
-from .calls.endings import CANCELLED, HUNG_UP
-from .calls.session import Session
-from .errors import PhoneError, media_errors
-from .pcm import Samples
-from .snapshots import CallEnd, CallInfo, CallStats
-from .user_input import expect_type, target_uri
+from twisted_sipua.media.audio.sources import SourceSpec, parse_source
+from twisted_sipua.media.frames import MediaError
+from twisted_sipua.phone.calls.endings import CANCELLED, HUNG_UP
+from twisted_sipua.phone.calls.media.pcm import Samples
+from twisted_sipua.phone.calls.session import Session
+from twisted_sipua.phone.calls.setup.answering import Answering
+from twisted_sipua.phone.calls.setup.dialing import Dialing
+from twisted_sipua.phone.errors import PhoneError, media_errors
+from twisted_sipua.phone.snapshots import CallEnd, CallInfo, CallStats
+from twisted_sipua.phone.user_input import expect_type, target_uri
+from twisted_sipua.sip.timers import within
+from twisted_sipua.wire.status import phrase
+from twisted_sipua.wire.uri import Uri
 
 if TYPE_CHECKING:
-    from .line import Line
+    from twisted_sipua.phone.accounts.user_agent import Line
 
 HANGUP_SECONDS = 3.0
 DECLINE = 603

@@ -1,9 +1,9 @@
 """What the phone tells peers that it can do, and the refusals that follow (RFC 3261 section 8.2)."""
 
-from ..sip.server_transaction import Incoming
-from ..wire.grammar import printable, split_value
-from ..wire.message import Message, Request
-from ..wire.sdp import CONTENT_TYPE as SDP
+from twisted_sipua.sip.transactions.server import Incoming
+from twisted_sipua.wire.grammar import printable, split_value
+from twisted_sipua.wire.message import Message, Request
+from twisted_sipua.wire.sdp import CONTENT_TYPE as SDP
 
 METHODS = (
     "INVITE",

@@ -3,19 +3,19 @@
 from collections.abc import Coroutine
 from typing import TYPE_CHECKING, Any
 
-from ..sip.dialog import dialog_id_of
-from ..sip.flow import Flow
-from ..sip.server_transaction import Incoming
-from ..wire.grammar import ParseError
-from ..wire.message import Request
-from ..wire.sdp import CONTENT_TYPE as SDP
-from .calls.invitation import consider_invitation
-from .capabilities import advertise, refuse_unsupported
-from .messages import receive_message
-from .subscription import receive_unsolicited
+from twisted_sipua.phone.calls.setup.invitation import consider_invitation
+from twisted_sipua.phone.capabilities import advertise, refuse_unsupported
+from twisted_sipua.phone.messages import receive_message
+from twisted_sipua.phone.watches.subscription import receive_unsolicited
+from twisted_sipua.sip.dialog import dialog_id_of
+from twisted_sipua.sip.transactions.server import Incoming
+from twisted_sipua.sip.transport.flow import Flow
+from twisted_sipua.wire.grammar import ParseError
+from twisted_sipua.wire.message import Request
+from twisted_sipua.wire.sdp import CONTENT_TYPE as SDP
 
 if TYPE_CHECKING:
-    from .core import Core
+    from twisted_sipua.phone.wiring import Core
 
 MAX_WAITING_REQUESTS = 500
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ..media.audio import MediaError
+from twisted_sipua.media.frames import MediaError
 
 
 class PhoneError(Exception):

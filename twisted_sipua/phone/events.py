@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 import msgspec
 from twisted.logger import Logger
 
-from ..identity.caller_id import CallerId
-from .snapshots import AccountInfo, CallInfo, CallStats, WatchKind, WatchState
+from twisted_sipua.identity.caller_id import CallerId
+from twisted_sipua.phone.snapshots import AccountInfo, CallInfo, CallStats, WatchKind, WatchState
 
 log = Logger()
 

@@ -1,7 +1,7 @@
 """Whether scanners on the internet can ring an account."""
 
-from .account import Account
-from .binding import local_network_of
+from twisted_sipua.phone.account import Account
+from twisted_sipua.phone.accounts.binding import local_network_of
 
 _FIX = 'set accept = "proxy" (--accept proxy) to take calls only through the provider'
 

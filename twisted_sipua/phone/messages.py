@@ -4,19 +4,19 @@ import codecs
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from ..sip.exchange import Exchange
-from ..sip.server_transaction import Incoming
-from ..wire.grammar import split_value, unquote
-from ..wire.message import Message
-from ..wire.multipart import find_part
-from ..wire.uri import Uri
-from .errors import PhoneError
-from .events import MessageReceived
-from .screening import screen
-from .user_input import expect_type
+from twisted_sipua.phone.accounts.screening import screen
+from twisted_sipua.phone.errors import PhoneError
+from twisted_sipua.phone.events import MessageReceived
+from twisted_sipua.phone.user_input import expect_type
+from twisted_sipua.sip.exchange import Exchange
+from twisted_sipua.sip.transactions.server import Incoming
+from twisted_sipua.wire.grammar import split_value, unquote
+from twisted_sipua.wire.message import Message
+from twisted_sipua.wire.multipart import find_part
+from twisted_sipua.wire.uri import Uri
 
 if TYPE_CHECKING:
-    from .line import Line
+    from twisted_sipua.phone.accounts.user_agent import Line
 
 MAX_TEXT_BYTES = 32768
 # Python has "encodings" that are no character sets, and some take more than linear time.

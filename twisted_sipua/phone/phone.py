@@ -7,23 +7,30 @@ from typing import Any, Self
 from twisted.internet.defer import Deferred, fail, succeed
 from twisted.logger import Logger
 
-from ..media.tracing import MediaPacket
-from ..sip.timers import Reactor, spawn
-from ..sip.trace import Packet
-from ..wire.grammar import excerpt
-from ..wire.uri import format_host_port
-from . import startup
-from .account import Account
-from .call import Call
-from .calls.conference import merge
-from .core import Core
-from .errors import PhoneError, media_errors
-from .events import Event
-from .line import Line
-from .settings import AccountSettings, IdentitySettings, MediaSettings, SipSettings, account_id, checked
-from .shutdown import shut_down
-from .snapshots import Devices
-from .waiting import Waiters, unheeded
+from twisted_sipua.media.tracing import MediaPacket
+from twisted_sipua.phone import startup
+from twisted_sipua.phone.account import Account
+from twisted_sipua.phone.accounts.user_agent import Line
+from twisted_sipua.phone.call import Call
+from twisted_sipua.phone.calls.conference import merge
+from twisted_sipua.phone.errors import PhoneError, media_errors
+from twisted_sipua.phone.events import Event
+from twisted_sipua.phone.settings.tables import (
+    AccountSettings,
+    IdentitySettings,
+    MediaSettings,
+    SipSettings,
+    account_id,
+    checked,
+)
+from twisted_sipua.phone.shutdown import shut_down
+from twisted_sipua.phone.snapshots import Devices
+from twisted_sipua.phone.waiting import Waiters, unheeded
+from twisted_sipua.phone.wiring import Core
+from twisted_sipua.sip.timers import Reactor, spawn
+from twisted_sipua.sip.trace import Packet
+from twisted_sipua.wire.grammar import excerpt
+from twisted_sipua.wire.uri import format_host_port
 
 MAX_ACCOUNTS = 100_000
 

@@ -6,12 +6,12 @@ from collections.abc import Iterable, Mapping
 from twisted.internet.defer import Deferred
 from twisted.logger import Logger
 
-from ..sip.hop import Hop
-from ..sip.timers import Reactor, within
-from .account import Account
-from .core import Core
-from .errors import PhoneError
-from .waiting import Tasks, sleep
+from twisted_sipua.phone.account import Account
+from twisted_sipua.phone.errors import PhoneError
+from twisted_sipua.phone.waiting import Tasks, sleep
+from twisted_sipua.phone.wiring import Core
+from twisted_sipua.sip.timers import Reactor, within
+from twisted_sipua.sip.transport.hop import Hop
 
 FAREWELL_SECONDS = 3.2
 # Beyond that, a stop goes on only while registrars keep confirming.

@@ -4,8 +4,8 @@ from typing import Literal
 
 import msgspec
 
-from ..identity.caller_id import CallerId, Forwarder
-from ..media.card.messages import AudioDevice
+from twisted_sipua.identity.caller_id import CallerId, Forwarder
+from twisted_sipua.media.device.messages import AudioDevice
 
 AccountState = Literal["registering", "registered", "unregistered", "failed"]
 CallState = Literal["calling", "ringing", "active", "ended"]

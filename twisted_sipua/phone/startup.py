@@ -3,13 +3,13 @@
 import errno
 from contextlib import suppress
 
-from ..media.audio import MediaError
-from ..media.card.libraries import check_installed
-from ..media.clips import read_clip
-from ..sip.listening import ListenAddress
-from ..sip.transports import Transports
-from .core import Core
-from .errors import PhoneError
+from twisted_sipua.media.audio.clips import read_clip
+from twisted_sipua.media.device.libraries import check_installed
+from twisted_sipua.media.frames import MediaError
+from twisted_sipua.phone.errors import PhoneError
+from twisted_sipua.phone.wiring import Core
+from twisted_sipua.sip.transport.listening import ListenAddress
+from twisted_sipua.sip.transport.transports import Transports
 
 DEFAULT_PORT = 5060
 _HINTS = {

@@ -3,13 +3,13 @@
 import re
 from collections.abc import Mapping
 
-from ..media.dtmf import MOST_QUEUED_DIGITS
-from ..sip.hop import TRANSPORTS
-from ..wire.dial_string import DialString, read_dial_string
-from ..wire.grammar import TOKEN, ParseError, excerpt
-from ..wire.headers import header_key
-from ..wire.uri import Uri
-from .errors import PhoneError
+from twisted_sipua.media.rtp.dtmf import MOST_QUEUED_DIGITS
+from twisted_sipua.phone.errors import PhoneError
+from twisted_sipua.sip.transport.hop import TRANSPORTS
+from twisted_sipua.wire.dial_string import DialString, read_dial_string
+from twisted_sipua.wire.grammar import TOKEN, ParseError, excerpt
+from twisted_sipua.wire.headers import header_key
+from twisted_sipua.wire.uri import Uri
 
 MAX_HEADERS = 64
 MAX_HEADER_CHARACTERS = 16384

@@ -8,9 +8,9 @@ from twisted.internet.defer import Deferred, DeferredList, succeed
 from twisted.internet.task import deferLater
 from twisted.python.failure import Failure
 
-from ..sip.timers import Reactor, Timer, start_eagerly
-from .errors import PhoneError
-from .events import EventHub
+from twisted_sipua.phone.errors import PhoneError
+from twisted_sipua.phone.events import EventHub
+from twisted_sipua.sip.timers import Reactor, Timer, start_eagerly
 
 T = TypeVar("T")
 

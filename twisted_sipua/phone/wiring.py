@@ -6,28 +6,28 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..identity.verifier import Verifier
-from ..media.clips import ClipCache
-from ..media.engine import MediaEngine
-from ..media.recorder import Recorders
-from ..media.sources import parse_source
-from ..sip.dialog import Dialog, DialogId
-from ..sip.server_transaction import Incoming
-from ..sip.stack import Stack
-from ..sip.timers import Reactor
-from .calls.strangers import Strangers
-from .directory import Directory
-from .dispatch import Dispatcher
-from .events import EventHub
-from .keepalive import KeepAlives
-from .settings import IdentitySettings, MediaSettings, SipSettings
-from .waiting import Pacer, Tasks, Waiters
+from twisted_sipua.identity.verifier import Verifier
+from twisted_sipua.media.audio.clips import ClipCache
+from twisted_sipua.media.audio.recorder import Recorders
+from twisted_sipua.media.audio.sources import parse_source
+from twisted_sipua.media.engine import MediaEngine
+from twisted_sipua.phone.accounts.directory import Directory
+from twisted_sipua.phone.accounts.keepalive import KeepAlives
+from twisted_sipua.phone.calls.setup.strangers import Strangers
+from twisted_sipua.phone.dispatch import Dispatcher
+from twisted_sipua.phone.events import EventHub
+from twisted_sipua.phone.settings.tables import IdentitySettings, MediaSettings, SipSettings
+from twisted_sipua.phone.waiting import Pacer, Tasks, Waiters
+from twisted_sipua.sip.dialog import Dialog, DialogId
+from twisted_sipua.sip.stack import Stack
+from twisted_sipua.sip.timers import Reactor
+from twisted_sipua.sip.transactions.server import Incoming
 
 if TYPE_CHECKING:
-    from ..media.device import SoundCard
-    from .call import Call
-    from .calls.session import Session
-    from .subscription import Subscription
+    from twisted_sipua.media.device.sound_card import SoundCard
+    from twisted_sipua.phone.call import Call
+    from twisted_sipua.phone.calls.session import Session
+    from twisted_sipua.phone.watches.subscription import Subscription
 
 REGISTRATIONS_IN_10_MS = 5
 
@@ -80,7 +80,7 @@ class Core:
 
     @cached_property
     def card(self) -> "SoundCard":
-        from ..media.device import SoundCard
+        from twisted_sipua.media.device.sound_card import SoundCard
 
         return SoundCard(self.reactor, self.media.input_device, self.media.output_device)
 

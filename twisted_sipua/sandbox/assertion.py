@@ -1,8 +1,8 @@
 """P-Asserted-Identity: writing it, removing it and keeping it private (RFC 3325)."""
 
-from ..identity.names import asserted_identities, is_anonymous
-from ..wire.message import Message, Request
-from ..wire.uri import Uri
+from twisted_sipua.identity.names import asserted_identities, is_anonymous
+from twisted_sipua.wire.message import Message, Request
+from twisted_sipua.wire.uri import Uri
 
 
 def assert_identity(message: Message, identity: Uri) -> None:

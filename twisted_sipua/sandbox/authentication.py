@@ -3,11 +3,11 @@
 import hmac
 import secrets
 
-from ..sip.digest import digest_response, parse_digests
-from ..sip.server_transaction import Incoming
-from ..wire.grammar import to_bytes
-from ..wire.message import Request
-from .directory import Directory, User
+from twisted_sipua.sandbox.directory import Directory, User
+from twisted_sipua.sip.digest import digest_response, parse_digests
+from twisted_sipua.sip.transactions.server import Incoming
+from twisted_sipua.wire.grammar import to_bytes
+from twisted_sipua.wire.message import Request
 
 MAX_NONCES = 20_000
 

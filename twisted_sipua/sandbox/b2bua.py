@@ -2,7 +2,7 @@
 
 import re
 
-from ..wire.message import Request
+from twisted_sipua.wire.message import Request
 
 _SESSION_NAME = re.compile(rb"^s=[^\r\n]*", re.MULTILINE)
 

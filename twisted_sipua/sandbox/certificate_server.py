@@ -8,8 +8,8 @@ from twisted.protocols.policies import WrappingFactory
 from twisted.web.resource import Resource
 from twisted.web.server import Site
 
-from ..sip.timers import Reactor
-from ..wire.uri import format_host_port
+from twisted_sipua.sip.timers import Reactor
+from twisted_sipua.wire.uri import format_host_port
 
 _IDLE_SECONDS = 30
 

@@ -4,8 +4,8 @@ import secrets
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from ..identity.names import number_of
-from ..wire.uri import Uri
+from twisted_sipua.identity.names import number_of
+from twisted_sipua.wire.uri import Uri
 
 
 @dataclass(slots=True, eq=False)

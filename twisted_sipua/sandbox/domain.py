@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
-from .directory import Directory
-from .edge import Edge
-from .home import Home
-from .switches import require_choice
+from twisted_sipua.sandbox.directory import Directory
+from twisted_sipua.sandbox.edge import Edge
+from twisted_sipua.sandbox.home import Home
+from twisted_sipua.sandbox.switches import require_choice
 
 
 class Domain:

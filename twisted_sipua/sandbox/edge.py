@@ -2,20 +2,20 @@
 
 from dataclasses import replace
 
-from ..sip.delivery import Path
-from ..sip.flow import Flow
-from ..sip.hop import Hop
-from ..sip.server_transaction import Incoming
-from ..sip.timers import Reactor
-from ..wire.message import Message, Request
-from ..wire.uri import Uri, ip_literal
-from .assertion import assert_identity, remove_assertion, withhold_if_private
-from .authentication import Authenticator
-from .directory import Directory, User
-from .forking import Target
-from .proxy import EditResponse, Proxy, next_hop, path_to
-from .refusal import Refusal
-from .switches import Switches
+from twisted_sipua.sandbox.assertion import assert_identity, remove_assertion, withhold_if_private
+from twisted_sipua.sandbox.authentication import Authenticator
+from twisted_sipua.sandbox.directory import Directory, User
+from twisted_sipua.sandbox.forking import Target
+from twisted_sipua.sandbox.proxy import EditResponse, Proxy, next_hop, path_to
+from twisted_sipua.sandbox.refusal import Refusal
+from twisted_sipua.sandbox.switches import Switches
+from twisted_sipua.sip.delivery import Path
+from twisted_sipua.sip.timers import Reactor
+from twisted_sipua.sip.transactions.server import Incoming
+from twisted_sipua.sip.transport.flow import Flow
+from twisted_sipua.sip.transport.hop import Hop
+from twisted_sipua.wire.message import Message, Request
+from twisted_sipua.wire.uri import Uri, ip_literal
 
 
 def choose_identity(request: Request, user: User, directory: Directory) -> Uri:

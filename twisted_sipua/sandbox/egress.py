@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
-from ..identity.names import asserted_identities
-from ..wire.message import Request
-from .assertion import remove_assertion
-from .directory import Directory
-from .refusal import Refusal
+from twisted_sipua.identity.names import asserted_identities
+from twisted_sipua.sandbox.assertion import remove_assertion
+from twisted_sipua.sandbox.directory import Directory
+from twisted_sipua.sandbox.refusal import Refusal
+from twisted_sipua.wire.message import Request
 
 Sign = Callable[[Request], None]
 

@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from ..sip.client_transaction import LocalResponse
-from ..sip.delivery import Delivery, Path
-from ..sip.server_transaction import Incoming, warning
-from ..sip.stack import Stack
-from ..sip.timers import Timer
-from ..wire.message import Request, Response
+from twisted_sipua.sip.delivery import Delivery, Path
+from twisted_sipua.sip.stack import Stack
+from twisted_sipua.sip.timers import Timer
+from twisted_sipua.sip.transactions.client import LocalResponse
+from twisted_sipua.sip.transactions.server import Incoming, warning
+from twisted_sipua.wire.message import Request, Response
 
 TIMER_C = 185.0  # section 16.6, step 11: more than three minutes
 

@@ -3,25 +3,25 @@
 from collections.abc import Mapping
 from functools import partial
 
-from ..sip.delivery import Path
-from ..sip.flow import Flow
-from ..sip.server_transaction import Incoming
-from ..sip.timers import Reactor, spawn
-from ..wire.grammar import ParseError
-from ..wire.headers import Address
-from ..wire.message import Message, Request, Response
-from ..wire.uri import Uri
-from .assertion import assert_identity, remove_assertion, withhold_if_private
-from .b2bua import rewrite_body
-from .directory import Directory, User
-from .egress import egress
-from .forking import Target
-from .ingress import ingress
-from .pki import Pki
-from .proxy import EditResponse, Proxy, next_hop, path_to, unchanged
-from .refusal import Refusal
-from .registrar import Binding, Registrar
-from .switches import B2buaPlace, Switches
+from twisted_sipua.sandbox.assertion import assert_identity, remove_assertion, withhold_if_private
+from twisted_sipua.sandbox.b2bua import rewrite_body
+from twisted_sipua.sandbox.directory import Directory, User
+from twisted_sipua.sandbox.egress import egress
+from twisted_sipua.sandbox.forking import Target
+from twisted_sipua.sandbox.ingress import ingress
+from twisted_sipua.sandbox.pki import Pki
+from twisted_sipua.sandbox.proxy import EditResponse, Proxy, next_hop, path_to, unchanged
+from twisted_sipua.sandbox.refusal import Refusal
+from twisted_sipua.sandbox.registrar import Binding, Registrar
+from twisted_sipua.sandbox.switches import B2buaPlace, Switches
+from twisted_sipua.sip.delivery import Path
+from twisted_sipua.sip.timers import Reactor, spawn
+from twisted_sipua.sip.transactions.server import Incoming
+from twisted_sipua.sip.transport.flow import Flow
+from twisted_sipua.wire.grammar import ParseError
+from twisted_sipua.wire.headers import Address
+from twisted_sipua.wire.message import Message, Request, Response
+from twisted_sipua.wire.uri import Uri
 
 
 class Home(Proxy):

@@ -1,9 +1,9 @@
 """The ingress proxy: section 4.3 of the id-coexist draft."""
 
-from ..identity.recipient import Recipient
-from ..identity.verifier import Verifier
-from ..wire.message import Request
-from .assertion import assert_identity, remove_assertion
+from twisted_sipua.identity.recipient import Recipient
+from twisted_sipua.identity.verifier import Verifier
+from twisted_sipua.sandbox.assertion import assert_identity, remove_assertion
+from twisted_sipua.wire.message import Request
 
 
 async def ingress(request: Request, domain: str, verifier: Verifier) -> None:

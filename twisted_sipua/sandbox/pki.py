@@ -6,18 +6,18 @@ from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
 
-from ..identity.authority import Authority, Issued, Key, new_key
-from ..identity.caller_id import Attestation
-from ..identity.names import number_of
-from ..identity.roots import Roots
-from ..identity.signing import sign_passport, sign_rfc4474, sign_shaken
-from ..identity.verifier import Verifier
-from ..sip.hop import Unreachable
-from ..sip.timers import Reactor
-from ..wire.message import Request
-from .certificate_server import CertificateServer
-from .egress import Sign
-from .switches import SignatureForm
+from twisted_sipua.identity.caller_id import Attestation
+from twisted_sipua.identity.certificates.authority import Authority, Issued, Key, new_key
+from twisted_sipua.identity.certificates.roots import Roots
+from twisted_sipua.identity.names import number_of
+from twisted_sipua.identity.signing import sign_passport, sign_rfc4474, sign_shaken
+from twisted_sipua.identity.verifier import Verifier
+from twisted_sipua.sandbox.certificate_server import CertificateServer
+from twisted_sipua.sandbox.egress import Sign
+from twisted_sipua.sandbox.switches import SignatureForm
+from twisted_sipua.sip.timers import Reactor
+from twisted_sipua.sip.transport.hop import Unreachable
+from twisted_sipua.wire.message import Request
 
 StrPath = str | os.PathLike[str]
 

@@ -5,19 +5,19 @@ import secrets
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
-from ..sip.delivery import Delivery, Path
-from ..sip.flow import Flow
-from ..sip.hop import Hop
-from ..sip.listening import ListenAddress
-from ..sip.server_transaction import Incoming
-from ..sip.stack import Stack
-from ..sip.timers import Reactor, spawn
-from ..wire.grammar import ParseError, excerpt, to_bytes
-from ..wire.headers import Address
-from ..wire.message import Request, Response
-from ..wire.uri import Uri, ip_literal
-from .forking import Fork, Target
-from .refusal import Refusal, require_support
+from twisted_sipua.sandbox.forking import Fork, Target
+from twisted_sipua.sandbox.refusal import Refusal, require_support
+from twisted_sipua.sip.delivery import Delivery, Path
+from twisted_sipua.sip.stack import Stack
+from twisted_sipua.sip.timers import Reactor, spawn
+from twisted_sipua.sip.transactions.server import Incoming
+from twisted_sipua.sip.transport.flow import Flow
+from twisted_sipua.sip.transport.hop import Hop
+from twisted_sipua.sip.transport.listening import ListenAddress
+from twisted_sipua.wire.grammar import ParseError, excerpt, to_bytes
+from twisted_sipua.wire.headers import Address
+from twisted_sipua.wire.message import Request, Response
+from twisted_sipua.wire.uri import Uri, ip_literal
 
 _PORT_ATTEMPTS = 20
 _DIALOG_FORMING = ("INVITE", "SUBSCRIBE", "REFER", "NOTIFY")  # NOTIFY: RFC 6665 section 4.3

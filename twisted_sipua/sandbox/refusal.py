@@ -1,7 +1,7 @@
 """How any part of a domain turns a request down."""
 
-from ..sip.server_transaction import Incoming
-from ..wire.message import HeaderLines, Request
+from twisted_sipua.sip.transactions.server import Incoming
+from twisted_sipua.wire.message import HeaderLines, Request
 
 
 class Refusal(Exception):

@@ -5,18 +5,18 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..identity.authority import Issued
-from ..identity.signing import sign_registration
-from ..sip.server_transaction import Incoming
-from ..sip.timers import Reactor
-from ..wire.dates import format_date
-from ..wire.grammar import number
-from ..wire.headers import Address
-from ..wire.message import Request, Response
-from .authentication import Authenticator
-from .directory import Directory, User
-from .refusal import Refusal, require_support
-from .switches import Switches
+from twisted_sipua.identity.certificates.authority import Issued
+from twisted_sipua.identity.signing import sign_registration
+from twisted_sipua.sandbox.authentication import Authenticator
+from twisted_sipua.sandbox.directory import Directory, User
+from twisted_sipua.sandbox.refusal import Refusal, require_support
+from twisted_sipua.sandbox.switches import Switches
+from twisted_sipua.sip.timers import Reactor
+from twisted_sipua.sip.transactions.server import Incoming
+from twisted_sipua.wire.dates import format_date
+from twisted_sipua.wire.grammar import number
+from twisted_sipua.wire.headers import Address
+from twisted_sipua.wire.message import Request, Response
 
 MAX_EXPIRES = 3600
 MAX_BINDINGS = 16  # for one user

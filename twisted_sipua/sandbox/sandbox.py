@@ -6,19 +6,19 @@ from typing import Any, Self
 
 from twisted.internet.defer import Deferred, gatherResults
 
-from ..identity.caller_id import Attestation
-from ..sip.listening import WILDCARDS
-from ..sip.timers import Reactor
-from ..wire.grammar import ParseError
-from ..wire.uri import Uri, ip_literal
-from .directory import Directory
-from .domain import Domain
-from .edge import Edge
-from .home import Home
-from .pki import Pki, StrPath
-from .proxy import Proxy, path_to
-from .refusal import Refusal
-from .switches import B2buaPlace, DigestAlgorithm, SignatureForm, Switches
+from twisted_sipua.identity.caller_id import Attestation
+from twisted_sipua.sandbox.directory import Directory
+from twisted_sipua.sandbox.domain import Domain
+from twisted_sipua.sandbox.edge import Edge
+from twisted_sipua.sandbox.home import Home
+from twisted_sipua.sandbox.pki import Pki, StrPath
+from twisted_sipua.sandbox.proxy import Proxy, path_to
+from twisted_sipua.sandbox.refusal import Refusal
+from twisted_sipua.sandbox.switches import B2buaPlace, DigestAlgorithm, SignatureForm, Switches
+from twisted_sipua.sip.timers import Reactor
+from twisted_sipua.sip.transport.listening import WILDCARDS
+from twisted_sipua.wire.grammar import ParseError
+from twisted_sipua.wire.uri import Uri, ip_literal
 
 LOOPBACK = "127.0.0.1"
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-from ..identity.caller_id import Attestation
+from twisted_sipua.identity.caller_id import Attestation
 
 B2buaPlace = Literal["before_egress", "in_transit", "after_ingress"]
 SignatureForm = Literal["rfc4474", "passport", "compact_passport", "shaken"]

@@ -8,18 +8,23 @@ from typing import TYPE_CHECKING, Any
 from twisted.internet.defer import Deferred
 from twisted.logger import Logger
 
-from ..wire.message import Request, Response
-from ..wire.uri import Uri, format_host_port, ip_literal
-from .client_transaction import ClientTransaction, InviteClient, LocalResponse, NonInviteClient
-from .flow import Flow
-from .hop import Hop, Unreachable
-from .identifiers import new_branch
-from .routing import over_tls
-from .timers import T1, Timer, spawn, within
-from .udp import UdpFlow
+from twisted_sipua.sip.identifiers import new_branch
+from twisted_sipua.sip.routing import over_tls
+from twisted_sipua.sip.timers import T1, Timer, spawn, within
+from twisted_sipua.sip.transactions.client import (
+    ClientTransaction,
+    InviteClient,
+    LocalResponse,
+    NonInviteClient,
+)
+from twisted_sipua.sip.transport.flow import Flow
+from twisted_sipua.sip.transport.hop import Hop, Unreachable
+from twisted_sipua.sip.transport.udp import UdpFlow
+from twisted_sipua.wire.message import Request, Response
+from twisted_sipua.wire.uri import Uri, format_host_port, ip_literal
 
 if TYPE_CHECKING:
-    from .stack import Stack
+    from twisted_sipua.sip.stack import Stack
 
 MAX_UDP_BYTES = 1300  # RFC 3261 section 18.1.1
 # Where another server is left to try, a silent one gets this long instead of 32 s.

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 
-from ..wire.grammar import ParseError
-from ..wire.headers import Address
-from ..wire.message import Message, Request, Response
-from ..wire.uri import Uri
-from .delivery import Path
-from .flow import Flow
-from .routing import apply_route
-from .server_transaction import Incoming
+from twisted_sipua.sip.delivery import Path
+from twisted_sipua.sip.routing import apply_route
+from twisted_sipua.sip.transactions.server import Incoming
+from twisted_sipua.sip.transport.flow import Flow
+from twisted_sipua.wire.grammar import ParseError
+from twisted_sipua.wire.headers import Address
+from twisted_sipua.wire.message import Message, Request, Response
+from twisted_sipua.wire.uri import Uri
 
 # Call-ID, our tag, the peer's tag. RFC 2543 peers have no tag.
 DialogId = tuple[str, str, str]

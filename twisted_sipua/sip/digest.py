@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from os import urandom
 
-from ..wire.grammar import TOKEN, split_outside_quotes, to_bytes, unquote
-from ..wire.message import Request, Response
+from twisted_sipua.wire.grammar import TOKEN, split_outside_quotes, to_bytes, unquote
+from twisted_sipua.wire.message import Request, Response
 
 _HASHES = {"MD5": "md5", "SHA-256": "sha256", "SHA-512-256": "sha512_256", "SHA-512/256": "sha512_256"}
 _ANSWER_HEADERS = {"www-authenticate": "Authorization", "proxy-authenticate": "Proxy-Authorization"}

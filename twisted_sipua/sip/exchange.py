@@ -6,12 +6,12 @@ from dataclasses import replace
 from twisted.internet.defer import Deferred
 from twisted.logger import Logger
 
-from ..wire.message import Request, Response
-from .delivery import Delivery, Path, Prepare
-from .digest import Authorizer, Credentials
-from .flow import Flow
-from .stack import Stack
-from .timers import spawn
+from twisted_sipua.sip.delivery import Delivery, Path, Prepare
+from twisted_sipua.sip.digest import Authorizer, Credentials
+from twisted_sipua.sip.stack import Stack
+from twisted_sipua.sip.timers import spawn
+from twisted_sipua.sip.transport.flow import Flow
+from twisted_sipua.wire.message import Request, Response
 
 # The credentials that a challenge arriving over this flow may be answered with.
 CredentialSource = Callable[[Flow], Awaitable[Credentials | None]]

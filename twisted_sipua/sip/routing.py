@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from ..wire.headers import Address
-from ..wire.message import Request
-from ..wire.uri import Uri
+from twisted_sipua.wire.headers import Address
+from twisted_sipua.wire.message import Request
+from twisted_sipua.wire.uri import Uri
 
 
 def apply_route(request: Request, route_set: Sequence[str]) -> Uri:

@@ -5,15 +5,13 @@ from contextlib import suppress
 
 from twisted.logger import Logger
 
-from ..wire.grammar import ParseError, split_outside_quotes
-from ..wire.message import Request, Response
-from ..wire.parser import BadMessage
-from .bounces import Bounces
-from .client_transaction import ClientTransaction, State
-from .flow import Flow, HostPort
-from .hop import Hop, Unreachable, default_port
-from .locator import Locator
-from .server_transaction import (
+from twisted_sipua.sip.location.locator import Locator
+from twisted_sipua.sip.location.survey import Surveys
+from twisted_sipua.sip.timers import TIMEOUT, Expiries, Reactor, spawn
+from twisted_sipua.sip.trace import Packet, mask
+from twisted_sipua.sip.transactions.bounces import Bounces
+from twisted_sipua.sip.transactions.client import ClientTransaction, State
+from twisted_sipua.sip.transactions.server import (
     Incoming,
     InviteServer,
     NonInviteServer,
@@ -22,11 +20,13 @@ from .server_transaction import (
     server_key,
     stateless_refusal,
 )
-from .survey import Surveys
-from .timers import TIMEOUT, Expiries, Reactor, spawn
-from .trace import Packet, mask
-from .transports import Transports
-from .udp import UdpFlow
+from twisted_sipua.sip.transport.flow import Flow, HostPort
+from twisted_sipua.sip.transport.hop import Hop, Unreachable, default_port
+from twisted_sipua.sip.transport.transports import Transports
+from twisted_sipua.sip.transport.udp import UdpFlow
+from twisted_sipua.wire.grammar import ParseError, split_outside_quotes
+from twisted_sipua.wire.message import Request, Response
+from twisted_sipua.wire.parser import BadMessage
 
 MAX_SERVER_TRANSACTIONS = 100_000
 # Of their requests. A response copies its request's Via, From and To, and is kept for half a minute.

@@ -3,9 +3,9 @@
 import re
 from typing import NamedTuple
 
-from ..wire.grammar import printable, to_text
-from ..wire.uri import format_host_port
-from .flow import HostPort
+from twisted_sipua.sip.transport.flow import HostPort
+from twisted_sipua.wire.grammar import printable, to_text
+from twisted_sipua.wire.uri import format_host_port
 
 # Masks keep the length, so that Content-Length stays true.
 _CREDENTIALS = re.compile(rb"(?im)^(?:proxy-)?authorization[ \t]*:(?:.*\n[ \t])*.*")

@@ -4,8 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from .sip_call import SipCall
-    from .sip_phone import SipPhone
+    from twisted_sipua.testing.sip_call import SipCall
+    from twisted_sipua.testing.sip_phone import SipPhone
 
 __all__ = ["SipCall", "SipPhone"]
 

@@ -5,13 +5,13 @@ from typing import Any
 from twisted.internet.defer import Deferred, gatherResults
 from twisted.internet.task import deferLater
 
-from ..diagnostics.ladder import Ladder
-from ..phone.phone import Phone
-from ..phone.settings import account_id
-from ..sandbox import Sandbox
-from ..sip.timers import Reactor
-from .patience import Patience
-from .sip_phone import SipPhone
+from twisted_sipua.diagnostics.ladder import Ladder
+from twisted_sipua.phone.phone import Phone
+from twisted_sipua.phone.settings.tables import account_id
+from twisted_sipua.sandbox import Sandbox
+from twisted_sipua.sip.timers import Reactor
+from twisted_sipua.testing.sip_phone import SipPhone
+from twisted_sipua.testing.waits import Patience
 
 Keys = dict[str, Any]
 

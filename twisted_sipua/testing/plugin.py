@@ -11,9 +11,9 @@ import pytest
 if TYPE_CHECKING:
     from twisted.internet.defer import Deferred
 
-    from ..sandbox import Domain, Sandbox
-    from .bench import Bench
-    from .sip_phone import SipPhone
+    from twisted_sipua.sandbox import Domain, Sandbox
+    from twisted_sipua.testing.bench import Bench
+    from twisted_sipua.testing.sip_phone import SipPhone
 
 _benches: dict[pytest.Item, Bench] = {}
 
@@ -35,7 +35,7 @@ def _sip_bench(request: pytest.FixtureRequest) -> Iterator[Bench]:
 
     from twisted.internet import reactor
 
-    from .bench import Bench
+    from twisted_sipua.testing.bench import Bench
 
     bench = _benches[request.node] = Bench(reactor, timeout)
     yield bench

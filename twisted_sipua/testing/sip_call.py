@@ -7,11 +7,11 @@ from typing import Literal
 
 from twisted.internet.defer import Deferred
 
-from ..diagnostics.hearing import ENOUGH_SECONDS, RATE, Ear
-from ..phone.call import Call
-from ..phone.snapshots import CallInfo, CallStats
-from ..wire.dial_string import read_keys
-from .patience import Hopeless, Patience
+from twisted_sipua.diagnostics.audio_checks import ENOUGH_SECONDS, RATE, Ear
+from twisted_sipua.phone.call import Call
+from twisted_sipua.phone.snapshots import CallInfo, CallStats
+from twisted_sipua.testing.waits import Hopeless, Patience
+from twisted_sipua.wire.dial_string import read_keys
 
 Timeout = float | None
 

@@ -5,13 +5,13 @@ from collections.abc import Mapping
 
 from twisted.internet.defer import Deferred
 
-from ..phone.account import Account
-from ..phone.events import CallChanged, CallDtmf, CallIncoming, Event, MessageReceived
-from ..phone.phone import Phone
-from ..sip.listening import ListenAddress
-from ..wire.uri import Uri
-from .patience import Patience
-from .sip_call import History, SipCall
+from twisted_sipua.phone.account import Account
+from twisted_sipua.phone.events import CallChanged, CallDtmf, CallIncoming, Event, MessageReceived
+from twisted_sipua.phone.phone import Phone
+from twisted_sipua.sip.transport.listening import ListenAddress
+from twisted_sipua.testing.sip_call import History, SipCall
+from twisted_sipua.testing.waits import Patience
+from twisted_sipua.wire.uri import Uri
 
 _LOOPBACK_FOR = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 

@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 from twisted.internet.defer import Deferred
 from twisted.python.failure import Failure
 
-from ..phone.errors import PhoneError
-from ..sip.timers import Reactor, Timer
-from .oversight import Oversight, Wait
+from twisted_sipua.phone.errors import PhoneError
+from twisted_sipua.sip.timers import Reactor, Timer
+from twisted_sipua.testing.unawaited import Oversight, Wait
 
 T = TypeVar("T")
 

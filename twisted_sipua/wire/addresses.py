@@ -3,10 +3,10 @@
 import re
 import unicodedata
 
-from .grammar import ParseError, excerpt
-from .numbers import is_written_number, read_number
-from .pasted import described, plain
-from .uri import Uri, format_host_port, ip_literal
+from twisted_sipua.wire.grammar import ParseError, excerpt
+from twisted_sipua.wire.numbers import is_written_number, read_number
+from twisted_sipua.wire.pasted import described, plain
+from twisted_sipua.wire.uri import Uri, format_host_port, ip_literal
 
 MAX_CHARACTERS = 1024
 

@@ -3,7 +3,7 @@
 import email.utils
 from datetime import UTC
 
-from .grammar import ParseError, excerpt
+from twisted_sipua.wire.grammar import ParseError, excerpt
 
 
 def format_date(seconds: float) -> str:

@@ -7,11 +7,18 @@ import unicodedata
 from typing import NamedTuple
 from urllib.parse import quote, unquote
 
-from .addresses import SIP_SCHEME, one_line, read_address, unwrapped
-from .grammar import ParseError, excerpt
-from .numbers import FULL_NUMBER, SEPARATORS, count_digits, is_written_number, read_number, without_separators
-from .pasted import described, plain
-from .uri import Uri, escape_user, ip_literal
+from twisted_sipua.wire.addresses import SIP_SCHEME, one_line, read_address, unwrapped
+from twisted_sipua.wire.grammar import ParseError, excerpt
+from twisted_sipua.wire.numbers import (
+    FULL_NUMBER,
+    SEPARATORS,
+    count_digits,
+    is_written_number,
+    read_number,
+    without_separators,
+)
+from twisted_sipua.wire.pasted import described, plain
+from twisted_sipua.wire.uri import Uri, escape_user, ip_literal
 
 _KEY = rf"[0-9*#A-Da-dPpWw,;{re.escape(SEPARATORS)}]"
 _PAUSED = re.compile(rf"(.*?)((?:[,;])[ ,;]*+[0-9*#(+A-D](?:{_KEY}|\+)*)")

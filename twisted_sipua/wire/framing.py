@@ -3,8 +3,16 @@
 import enum
 from collections.abc import Iterator
 
-from .message import Request, Response
-from .parser import BLANK_LINE, MAX_MESSAGE_BYTES, BadMessage, complete, content_length, parse_head, refusal
+from twisted_sipua.wire.message import Request, Response
+from twisted_sipua.wire.parser import (
+    BLANK_LINE,
+    MAX_MESSAGE_BYTES,
+    BadMessage,
+    complete,
+    content_length,
+    parse_head,
+    refusal,
+)
 
 
 class KeepAlive(enum.Enum):

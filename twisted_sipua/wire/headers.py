@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
-from .grammar import (
+from twisted_sipua.wire.grammar import (
     TOKEN,
     Params,
     ParseError,
@@ -17,7 +17,7 @@ from .grammar import (
     quote,
     unquote,
 )
-from .uri import Uri, format_host_port, ip_literal, parse_host_port
+from twisted_sipua.wire.uri import Uri, format_host_port, ip_literal, parse_host_port
 
 _COMPACT = {
     "a": "accept-contact",

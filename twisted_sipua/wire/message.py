@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import Self
 
-from .grammar import ParseError, number, split_outside_quotes, split_value, to_bytes
-from .headers import Address, CSeq, Via, header_key
-from .status import phrase
-from .uri import Uri
+from twisted_sipua.wire.grammar import ParseError, number, split_outside_quotes, split_value, to_bytes
+from twisted_sipua.wire.headers import Address, CSeq, Via, header_key
+from twisted_sipua.wire.status import phrase
+from twisted_sipua.wire.uri import Uri
 
 HeaderLines = Iterable[tuple[str, str]]
 

@@ -2,9 +2,9 @@
 
 import re
 
-from .grammar import ParseError, split_value, to_bytes, unquote
-from .message import Message
-from .parser import BLANK_LINE, parse_fields
+from twisted_sipua.wire.grammar import ParseError, split_value, to_bytes, unquote
+from twisted_sipua.wire.message import Message
+from twisted_sipua.wire.parser import BLANK_LINE, parse_fields
 
 MAX_DEPTH = 4
 MAX_PARTS = 32

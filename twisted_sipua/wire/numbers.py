@@ -3,7 +3,7 @@
 import re
 import string
 
-from .grammar import ParseError, excerpt
+from twisted_sipua.wire.grammar import ParseError, excerpt
 
 MOST_DIGITS = 15  # E.164
 FULL_NUMBER = 7  # digits; anything shorter may be an extension, an area code or part of a name

@@ -2,9 +2,9 @@
 
 import re
 
-from .grammar import TOKEN, ParseError, excerpt, number, split_outside_quotes, to_text
-from .headers import header_key
-from .message import Message, Request, Response
+from twisted_sipua.wire.grammar import TOKEN, ParseError, excerpt, number, split_outside_quotes, to_text
+from twisted_sipua.wire.headers import header_key
+from twisted_sipua.wire.message import Message, Request, Response
 
 MAX_MESSAGE_BYTES = 65535
 MAX_HEADER_LINES = 256

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from .grammar import ParseError, excerpt, number, to_bytes, to_text
-from .message import Message
-from .multipart import find_part
+from twisted_sipua.wire.grammar import ParseError, excerpt, number, to_bytes, to_text
+from twisted_sipua.wire.message import Message
+from twisted_sipua.wire.multipart import find_part
 
 CONTENT_TYPE = "application/sdp"
 MAX_STREAMS = 32

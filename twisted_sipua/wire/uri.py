@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from urllib.parse import quote, unquote
 
-from .grammar import ParseError, excerpt, format_params, number, parse_params
+from twisted_sipua.wire.grammar import ParseError, excerpt, format_params, number, parse_params
 
 _SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+.-]*):([^\s<>\"\x00-\x1f\x7f]+)")
 _HOST_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,253}")

@@ -12,6 +12,7 @@ from wsproto.frame_protocol import FrameProtocol
 from tests.control.bench import Wire
 from tests.control.support import request_line
 from tests.fuzz.checks import judged_rig
+from tests.fuzz.targets import sip
 from twisted_sipua.control.access import Files
 from twisted_sipua.control.connection import Connections
 from twisted_sipua.control.feed import Feed
@@ -19,9 +20,7 @@ from twisted_sipua.control.lines import LineConnection
 from twisted_sipua.control.session import Shared
 from twisted_sipua.control.site import Site
 from twisted_sipua.control.websocket import WebConnection
-from twisted_sipua.media.audio import MediaError
-
-from . import sip
+from twisted_sipua.media.frames import MediaError
 
 UPGRADE = (
     b"GET /rpc HTTP/1.1\r\nHost: localhost\r\nOrigin: http://localhost\r\nUpgrade: websocket\r\n"

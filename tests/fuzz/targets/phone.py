@@ -16,13 +16,12 @@ from contextlib import suppress
 from twisted.python.failure import Failure
 
 from tests.fuzz.checks import judged_rig
+from tests.fuzz.targets.phone_scripts import SEEDS, WORDS
 from tests.phone.rig import AOR, SERVER, Leg
 from tests.support.memory_sockets import MAX_DATAGRAM_BYTES
 from twisted_sipua import PhoneError
 from twisted_sipua.wire.grammar import ParseError
 from twisted_sipua.wire.message import Request
-
-from .phone_scripts import SEEDS, WORDS
 
 __all__ = ["SEEDS", "WORDS", "run"]
 

@@ -1,6 +1,6 @@
 """Conversations that take a phone through its states. phone.py explains the notation."""
 
-from . import identity, sip, watch
+from tests.fuzz.targets import identity, sip, watch
 
 SDP = """
 

@@ -3,8 +3,8 @@
 from contextlib import suppress
 
 from tests.wire.samples import SDP, framed, options
-from twisted_sipua.sip.server_transaction import stateless_refusal
 from twisted_sipua.sip.trace import mask
+from twisted_sipua.sip.transactions.server import stateless_refusal
 from twisted_sipua.wire.framing import KeepAlive
 from twisted_sipua.wire.grammar import ParseError
 from twisted_sipua.wire.parser import BadMessage, parse_message

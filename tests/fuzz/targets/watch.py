@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import msgspec
 
-from twisted_sipua.phone.event_packages import PACKAGES
+from twisted_sipua.phone.watches.packages import PACKAGES
 from twisted_sipua.wire.grammar import ParseError
 
 PRESENCE = b"""<?xml version="1.0" encoding="UTF-8"?>

@@ -6,8 +6,8 @@ from contextlib import suppress
 
 import numpy as np
 
+from twisted_sipua.media.audio.wav import read_layout, read_mono
 from twisted_sipua.media.files.sound import Unplayable
-from twisted_sipua.media.wav import read_layout, read_mono
 
 
 def _file(encoding, channels, bits, *, riff=b"RIFF", extension=b"", before=b""):

@@ -2,10 +2,9 @@
 
 import pytest
 
+from tests.interop.asterisk.office import Office
 from tests.interop.calling import borrowed
 from tests.support.daemon import Daemon
-
-from .office import Office
 
 
 @pytest.fixture(scope="package")

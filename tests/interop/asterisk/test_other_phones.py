@@ -6,10 +6,9 @@ Asterisk numbers Opus on the call that it places without regard to the caller's 
 
 import pytest
 
+from tests.interop.asterisk.office import wait_for_audio_path
 from tests.interop.calling import OUR_TONE, THEIR_TONE, wait_until
 from tests.support.asterisk import PASSWORD
-
-from .office import wait_for_audio_path
 
 pytestmark = [
     pytest.mark.parametrize("we_call", [True, False], ids=["we call", "it calls"]),

@@ -6,12 +6,11 @@ import shutil
 import sys
 import tomllib
 
+from tests.interop.asterisk.office import Desk
 from tests.support.asterisk import EXAMPLE_ADDRESS, PASSWORD, need_asterisk
 from tests.support.daemon import Daemon
 from tests.support.docs import ROOT, blocks
 from tests.support.processes import Process
-
-from .office import Desk
 
 
 def example(language, address):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from .office import Office, assert_they_talk
+from tests.interop.asterisk.office import Office, assert_they_talk
 
 
 def assert_calls_work_both_ways(one, other):

@@ -2,10 +2,9 @@
 
 import pytest
 
+from tests.interop.asterisk.office import Office
 from tests.interop.calling import wait_until
 from tests.support.tones import tone_seconds
-
-from .office import Office
 
 
 @pytest.mark.parametrize("codec", ["opus", "g722", "pcmu", "pcma"])

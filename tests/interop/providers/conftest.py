@@ -1,10 +1,9 @@
 import pytest
 
 from tests.interop.calling import borrowed, new_user
+from tests.interop.providers.steps import eventually
 from tests.support.daemon import Daemon
 from tests.support.lab import ATLANTA
-
-from .steps import eventually
 
 
 @pytest.fixture(scope="package")

@@ -2,10 +2,8 @@
 
 import re
 
-from tests.support.lab import LEGACY
-
-from .scenario import PCMA, PCMU, Scenario, received, sdp
-from .steps import (
+from tests.interop.providers.scenario import PCMA, PCMU, Scenario, received, sdp
+from tests.interop.providers.steps import (
     answer,
     assert_echo,
     dial,
@@ -15,6 +13,7 @@ from .steps import (
     registered_baresip,
     wait_until_call,
 )
+from tests.support.lab import LEGACY
 
 VIDEO = "m=video 40002 RTP/AVP 96\na=rtpmap:96 H264/90000"
 FAX = "m=image 40004 udptl t38\na=T38FaxVersion:0"

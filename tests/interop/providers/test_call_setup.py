@@ -5,12 +5,8 @@ import subprocess
 
 import pytest
 
-from tests.support.lab import ATLANTA, LEGACY
-from tests.support.peers import need
-from tests.support.tones import write_tone
-
-from .scenario import PCMA, Scenario, received, sdp
-from .steps import (
+from tests.interop.providers.scenario import PCMA, Scenario, received, sdp
+from tests.interop.providers.steps import (
     answer,
     assert_echo,
     assert_two_way_audio,
@@ -21,6 +17,9 @@ from .steps import (
     registered_baresip,
     wait_until_call,
 )
+from tests.support.lab import ATLANTA, LEGACY
+from tests.support.peers import need
+from tests.support.tones import write_tone
 
 
 def test_early_media_is_heard_while_it_rings(desk, make_sipp, tmp_path):

@@ -5,10 +5,17 @@ import re
 import pytest
 from cryptography.hazmat.primitives.asymmetric import ec
 
+from tests.interop.providers.steps import (
+    answer,
+    assert_two_way_audio,
+    dial,
+    ending,
+    eventually,
+    hang_up,
+    registered_baresip,
+)
 from tests.support.lab import ATLANTA, LEGACY
 from tests.support.lab_pki import issue
-
-from .steps import answer, assert_two_way_audio, dial, ending, eventually, hang_up, registered_baresip
 
 NOTE_CONNECTIONS = r"""
 if (proto != UDP) xlog("L_NOTICE", "$rm came from port $sp\n");

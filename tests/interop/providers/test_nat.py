@@ -5,10 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.lab import LEGACY, PASSWORD
-from tests.support.namespaces import EDGES, PRIVATE, PUBLIC, SERVERS, HomeNetwork
-
-from .steps import (
+from tests.interop.providers.steps import (
     BARESIP_TONE,
     answer,
     assert_two_way_audio,
@@ -18,6 +15,8 @@ from .steps import (
     hears,
     registered_baresip,
 )
+from tests.support.lab import LEGACY, PASSWORD
+from tests.support.namespaces import EDGES, PRIVATE, PUBLIC, SERVERS, HomeNetwork
 
 REGISTRAR, BARESIP = f"{SERVERS}.3", f"{SERVERS}.1"  # baresip sends audio from the first address
 ALICE = f"sip:alice@{LEGACY}"

@@ -5,10 +5,9 @@ import socket
 import pytest
 
 from tests.interop.calling import new_user
+from tests.interop.providers.steps import assert_two_way_audio, dial, registered_baresip
 from tests.support.dnsmasq import host, naptr, srv
 from tests.support.lab import ATLANTA, LEGACY, PASSWORD
-
-from .steps import assert_two_way_audio, dial, registered_baresip
 
 
 def servers(service, *places):

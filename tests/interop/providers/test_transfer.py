@@ -2,8 +2,8 @@
 
 from urllib.parse import quote, unquote
 
-from .scenario import PCMU, Scenario, received, sdp
-from .steps import (
+from tests.interop.providers.scenario import PCMU, Scenario, received, sdp
+from tests.interop.providers.steps import (
     answer,
     assert_echo,
     assert_two_way_audio,

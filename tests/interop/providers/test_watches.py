@@ -7,11 +7,10 @@ from pathlib import Path
 
 import pytest
 
+from tests.interop.providers.scenario import Scenario
+from tests.interop.providers.steps import eventually, registered_baresip
 from tests.support.lab import ATLANTA, LEGACY
 from tests.support.peers import missing
-
-from .scenario import Scenario
-from .steps import eventually, registered_baresip
 
 SCHEMAS = Path("/usr/share/kamailio/db_sqlite")
 BOB = f"sip:bob@{LEGACY}"

@@ -9,18 +9,18 @@ from typing import Any
 
 from twisted.internet.defer import Deferred
 
-from ..control.client import ControlClient
-from ..diagnostics import pcap
-from ..diagnostics.exchanges import Exchanges
-from ..diagnostics.ladder import Ladder
-from ..media.tracing import MediaPacket
-from ..phone.errors import PhoneError
-from ..phone.phone import Phone
-from ..sip.timers import within
-from ..sip.trace import Packet
-from .context import Context
-from .exits import Exit, Failed
-from .remote import ask
+from twisted_sipua.cli.context import Context
+from twisted_sipua.cli.exits import Exit, Failed
+from twisted_sipua.cli.remote import ask
+from twisted_sipua.control.client import ControlClient
+from twisted_sipua.diagnostics import pcap
+from twisted_sipua.diagnostics.exchanges import Exchanges
+from twisted_sipua.diagnostics.ladder import Ladder
+from twisted_sipua.media.tracing import MediaPacket
+from twisted_sipua.phone.errors import PhoneError
+from twisted_sipua.phone.phone import Phone
+from twisted_sipua.sip.timers import within
+from twisted_sipua.sip.trace import Packet
 
 LAST_ANSWERS_SECONDS = 2.0
 

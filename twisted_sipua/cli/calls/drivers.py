@@ -14,26 +14,26 @@ from typing import Any, Protocol
 import msgspec
 from twisted.internet.defer import Deferred, maybeDeferred, succeed
 
-from ..control.client import ControlClient
-from ..diagnostics.hearing import RATE
-from ..media.sources import parse_source
-from ..phone.account import Account
-from ..phone.errors import PhoneError
-from ..phone.events import CallIncoming, Event
-from ..phone.phone import Phone
-from ..phone.settings import account_id
-from ..phone.snapshots import Devices
-from ..phone.user_input import dial_string
-from ..phone.waiting import unheeded
-from ..wire.dial_string import DialString
-from ..wire.uri import Uri
-from .capture import capturing_through
-from .context import Context
-from .exits import Exit, Failed, usage_error
-from .own_phone import own_phone, registration_failure
-from .playable import check_file, check_sound_card
-from .remote import ask, failure_of, phone_gone, reach
-from .settings import as_typed, load_settings
+from twisted_sipua.cli.calls.capture import capturing_through
+from twisted_sipua.cli.calls.own_phone import own_phone, registration_failure
+from twisted_sipua.cli.calls.playable import check_file, check_sound_card
+from twisted_sipua.cli.context import Context
+from twisted_sipua.cli.exits import Exit, Failed, usage_error
+from twisted_sipua.cli.remote import ask, failure_of, phone_gone, reach
+from twisted_sipua.cli.settings import as_typed, load_settings
+from twisted_sipua.control.client import ControlClient
+from twisted_sipua.diagnostics.audio_checks import RATE
+from twisted_sipua.media.audio.sources import parse_source
+from twisted_sipua.phone.account import Account
+from twisted_sipua.phone.errors import PhoneError
+from twisted_sipua.phone.events import CallIncoming, Event
+from twisted_sipua.phone.phone import Phone
+from twisted_sipua.phone.settings.tables import account_id
+from twisted_sipua.phone.snapshots import Devices
+from twisted_sipua.phone.user_input import dial_string
+from twisted_sipua.phone.waiting import unheeded
+from twisted_sipua.wire.dial_string import DialString
+from twisted_sipua.wire.uri import Uri
 
 BUSY_HERE = 486  # a 6xx would also stop the account's other phones from ringing
 REGISTER_SECONDS = 30.0

@@ -3,8 +3,8 @@
 from argparse import Namespace
 from typing import NamedTuple
 
-from ..diagnostics.hearing import ENOUGH_SECONDS
-from .observed import ObservedCall
+from twisted_sipua.cli.calls.progress import ObservedCall
+from twisted_sipua.diagnostics.audio_checks import ENOUGH_SECONDS
 
 
 class Finding(NamedTuple):

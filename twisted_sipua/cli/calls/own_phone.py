@@ -3,15 +3,15 @@
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from ..config import Config
-from ..phone.errors import PhoneError
-from ..phone.phone import Phone
-from ..phone.snapshots import AccountError
-from .capture import capturing
-from .context import Context
-from .exits import Exit, Failed
-from .remote import refresh_registration
-from .settings import with_its_setting
+from twisted_sipua.cli.calls.capture import capturing
+from twisted_sipua.cli.context import Context
+from twisted_sipua.cli.exits import Exit, Failed
+from twisted_sipua.cli.remote import refresh_registration
+from twisted_sipua.cli.settings import with_its_setting
+from twisted_sipua.daemon.config import Config
+from twisted_sipua.phone.errors import PhoneError
+from twisted_sipua.phone.phone import Phone
+from twisted_sipua.phone.snapshots import AccountError
 
 
 @asynccontextmanager

@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from ..media.audio import MediaError
-from ..media.card.naming import find_device
-from ..media.clips import read_clip
-from ..media.sources import SourceSpec, parse_source
-from ..phone.snapshots import Devices
-from .exits import Exit, Failed, usage_error
+from twisted_sipua.cli.exits import Exit, Failed, usage_error
+from twisted_sipua.media.audio.clips import read_clip
+from twisted_sipua.media.audio.sources import SourceSpec, parse_source
+from twisted_sipua.media.device.naming import find_device
+from twisted_sipua.media.frames import MediaError
+from twisted_sipua.phone.snapshots import Devices
 
 
 def check_spelling(source: str) -> SourceSpec:

@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 from twisted.internet.defer import Deferred
 
-from ..diagnostics.hearing import ENOUGH_SECONDS, Ear
-from ..sip.timers import Timer, within
-from . import wording
-from .context import Context
-from .exits import Exit, Failed
-from .wording import Json
+from twisted_sipua.cli import wording
+from twisted_sipua.cli.context import Context
+from twisted_sipua.cli.exits import Exit, Failed
+from twisted_sipua.cli.wording import Json
+from twisted_sipua.diagnostics.audio_checks import ENOUGH_SECONDS, Ear
+from twisted_sipua.sip.timers import Timer, within
 
 
 class ObservedCall:

@@ -5,20 +5,26 @@ import os
 from contextlib import suppress
 from typing import Any
 
-from ..diagnostics.hearing import RATE
-from ..phone.errors import PhoneError
-from ..sip.timers import within
-from . import wording
-from .capture import unwritable
-from .context import Context
-from .control_config import take_control_from_config
-from .exits import Exit, Failed, usage_error
-from .expectations import judge, nothing_more_to_hear
-from .handsets import BUSY_HERE, Handset, keys_after_answer, names_the_running_phone, pick_up
-from .observed import ObservedCall
-from .playable import check_spelling
-from .remote import ANSWER_SECONDS, failure_of
-from .settings import source_of
+from twisted_sipua.cli import wording
+from twisted_sipua.cli.calls.capture import unwritable
+from twisted_sipua.cli.calls.drivers import (
+    BUSY_HERE,
+    Handset,
+    keys_after_answer,
+    names_the_running_phone,
+    pick_up,
+)
+from twisted_sipua.cli.calls.expectations import judge, nothing_more_to_hear
+from twisted_sipua.cli.calls.playable import check_spelling
+from twisted_sipua.cli.calls.progress import ObservedCall
+from twisted_sipua.cli.context import Context
+from twisted_sipua.cli.control_config import take_control_from_config
+from twisted_sipua.cli.exits import Exit, Failed, usage_error
+from twisted_sipua.cli.remote import ANSWER_SECONDS, failure_of
+from twisted_sipua.cli.settings import source_of
+from twisted_sipua.diagnostics.audio_checks import RATE
+from twisted_sipua.phone.errors import PhoneError
+from twisted_sipua.sip.timers import within
 
 DEFAULT_TIMEOUT = 30.0
 MOS_SECONDS = 5.0

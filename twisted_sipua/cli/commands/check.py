@@ -4,22 +4,22 @@ from contextlib import closing, suppress
 
 import msgspec
 
-from ..config import Config
-from ..phone.errors import PhoneError
-from ..phone.exposure import exposure
-from ..phone.phone import Phone
-from ..phone.settings import AccountSettings
-from ..phone.snapshots import AccountError
-from ..sip.hop import Unreachable
-from ..sip.locator import Locator
-from ..sip.routing import over_tls
-from ..sip.trace import Packet
-from ..wire.uri import Uri, format_host_port, ip_literal
-from .arguments import PASSWORD_VARIABLE
-from .context import Context
-from .exits import Exit, Failed, usage_error
-from .own_phone import own_phone, registration_failure
-from .settings import load_settings
+from twisted_sipua.cli.arguments import PASSWORD_VARIABLE
+from twisted_sipua.cli.calls.own_phone import own_phone, registration_failure
+from twisted_sipua.cli.context import Context
+from twisted_sipua.cli.exits import Exit, Failed, usage_error
+from twisted_sipua.cli.settings import load_settings
+from twisted_sipua.daemon.config import Config
+from twisted_sipua.phone.errors import PhoneError
+from twisted_sipua.phone.exposure import exposure
+from twisted_sipua.phone.phone import Phone
+from twisted_sipua.phone.settings.tables import AccountSettings
+from twisted_sipua.phone.snapshots import AccountError
+from twisted_sipua.sip.location.locator import Locator
+from twisted_sipua.sip.routing import over_tls
+from twisted_sipua.sip.trace import Packet
+from twisted_sipua.sip.transport.hop import Unreachable
+from twisted_sipua.wire.uri import Uri, format_host_port, ip_literal
 
 _TITLES = {
     "dns": "DNS",

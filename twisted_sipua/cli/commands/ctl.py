@@ -4,12 +4,12 @@ import json
 import os
 from typing import Any
 
-from .arguments import PASSWORD_VARIABLE
-from .context import Context
-from .control_config import take_control_from_config
-from .exits import Exit, Failed, usage_error
-from .remote import ask, reach
-from .wording import Json
+from twisted_sipua.cli.arguments import PASSWORD_VARIABLE
+from twisted_sipua.cli.context import Context
+from twisted_sipua.cli.control_config import take_control_from_config
+from twisted_sipua.cli.exits import Exit, Failed, usage_error
+from twisted_sipua.cli.remote import ask, reach
+from twisted_sipua.cli.wording import Json
 
 _JSON_TYPES = {str: "string", int: "integer", type(None): "null"}
 

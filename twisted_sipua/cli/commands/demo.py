@@ -14,15 +14,15 @@ import msgspec
 import numpy as np
 from twisted.internet.defer import CancelledError, Deferred, TimeoutError
 
-from ..identity.caller_id import CallerId
-from ..phone.account import Account
-from ..phone.call import Call
-from ..phone.errors import PhoneError
-from ..phone.phone import Phone
-from ..sandbox import Sandbox
-from ..sip.timers import Reactor, within
-from ..sip.trace import Packet
-from ..wire.parser import parse_message
+from twisted_sipua.identity.caller_id import CallerId
+from twisted_sipua.phone.account import Account
+from twisted_sipua.phone.call import Call
+from twisted_sipua.phone.errors import PhoneError
+from twisted_sipua.phone.phone import Phone
+from twisted_sipua.sandbox import Sandbox
+from twisted_sipua.sip.timers import Reactor, within
+from twisted_sipua.sip.trace import Packet
+from twisted_sipua.wire.parser import parse_message
 
 CALLER_HZ, CALLEE_HZ = 440, 880
 CALL_SECONDS = 15.0

@@ -5,13 +5,13 @@ from fnmatch import fnmatchcase
 
 from twisted.internet.defer import Deferred
 
-from ..sip.timers import within
-from . import wording
-from .context import Context
-from .control_config import take_control_from_config
-from .exits import Exit, Failed, usage_error
-from .remote import ask, phone_gone, reach
-from .wording import Json
+from twisted_sipua.cli import wording
+from twisted_sipua.cli.context import Context
+from twisted_sipua.cli.control_config import take_control_from_config
+from twisted_sipua.cli.exits import Exit, Failed, usage_error
+from twisted_sipua.cli.remote import ask, phone_gone, reach
+from twisted_sipua.cli.wording import Json
+from twisted_sipua.sip.timers import within
 
 
 async def run(context: Context) -> None:

@@ -7,24 +7,24 @@ from contextlib import closing, suppress
 from itertools import islice
 from pathlib import Path
 
-from ..config import Config
-from ..identity.address_guard import AddressGuard
-from ..identity.ca_list import CaList
-from ..identity.certificates import Certificate, readable, split_certificates
-from ..identity.chain import find_path
-from ..identity.credential import MAX_CHAIN
-from ..identity.download import Downloader, Location
-from ..identity.http_get import HttpError
-from ..identity.jobs import Waiting
-from ..identity.roots import Roots
-from ..identity.verdict import CheckFailed
-from ..sip.hop import Unreachable
-from ..sip.locator import Locator
-from ..wire.dates import format_date
-from .context import Context
-from .exits import Exit, Failed, usage_error
-from .inputs import read_input
-from .settings import load_settings, with_its_setting
+from twisted_sipua.cli.context import Context
+from twisted_sipua.cli.exits import Exit, Failed, usage_error
+from twisted_sipua.cli.inputs import read_input
+from twisted_sipua.cli.settings import load_settings, with_its_setting
+from twisted_sipua.daemon.config import Config
+from twisted_sipua.identity.certificates.ca_list import CaList
+from twisted_sipua.identity.certificates.chain import find_path
+from twisted_sipua.identity.certificates.credential import MAX_CHAIN
+from twisted_sipua.identity.certificates.reading import Certificate, readable, split_certificates
+from twisted_sipua.identity.certificates.roots import Roots
+from twisted_sipua.identity.fetching.address_guard import AddressGuard
+from twisted_sipua.identity.fetching.download import Downloader, Location
+from twisted_sipua.identity.fetching.http_get import HttpError
+from twisted_sipua.identity.jobs import Waiting
+from twisted_sipua.identity.verdict import CheckFailed
+from twisted_sipua.sip.location.locator import Locator
+from twisted_sipua.sip.transport.hop import Unreachable
+from twisted_sipua.wire.dates import format_date
 
 MAX_BYTES = 2**20
 

@@ -2,12 +2,12 @@
 
 import time
 
-from ..sip.timers import within
-from ..sip.trace import Packet
-from .capture import capturing_through
-from .context import Context
-from .control_config import take_control_from_config
-from .remote import phone_gone, reach
+from twisted_sipua.cli.calls.capture import capturing_through
+from twisted_sipua.cli.context import Context
+from twisted_sipua.cli.control_config import take_control_from_config
+from twisted_sipua.cli.remote import phone_gone, reach
+from twisted_sipua.sip.timers import within
+from twisted_sipua.sip.trace import Packet
 
 
 async def run(context: Context) -> None:

@@ -10,25 +10,26 @@ from pathlib import Path
 
 import msgspec
 
-from ..config import ConfigError, read_tables
-from ..identity.decision import decide
-from ..identity.forwarding import forwarders
-from ..identity.names import asserted_identities, number_of
-from ..identity.recipient import Recipient
-from ..identity.verifier import Verifier
-from ..phone.account_addresses import account_uri, country_code, own_number
-from ..sip.locator import Locator
-from ..textfile import blaming
-from ..wire.dates import parse_date
-from ..wire.grammar import ParseError
-from ..wire.message import Request
-from ..wire.uri import Uri
-from . import verify_chain, wording
-from .context import Context
-from .exits import Exit, Failed, usage_error
-from .inputs import read_input
-from .pasted import Found, Paste
-from .settings import load_settings, with_its_setting
+from twisted_sipua.cli import wording
+from twisted_sipua.cli.commands import verify_chain
+from twisted_sipua.cli.context import Context
+from twisted_sipua.cli.exits import Exit, Failed, usage_error
+from twisted_sipua.cli.inputs import read_input
+from twisted_sipua.cli.pastes.requests import Found, Paste
+from twisted_sipua.cli.settings import load_settings, with_its_setting
+from twisted_sipua.daemon.config import ConfigError, read_tables
+from twisted_sipua.identity.decision import decide
+from twisted_sipua.identity.forwarding import forwarders
+from twisted_sipua.identity.names import asserted_identities, number_of
+from twisted_sipua.identity.recipient import Recipient
+from twisted_sipua.identity.verifier import Verifier
+from twisted_sipua.phone.settings.account_addresses import account_uri, country_code, own_number
+from twisted_sipua.sip.location.locator import Locator
+from twisted_sipua.textfile import blaming
+from twisted_sipua.wire.dates import parse_date
+from twisted_sipua.wire.grammar import ParseError
+from twisted_sipua.wire.message import Request
+from twisted_sipua.wire.uri import Uri
 
 MAX_FILE_BYTES = 2**24
 MAX_REQUESTS_SEARCHED = 2000

@@ -7,20 +7,20 @@ from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from ..config import Config
-from ..identity.address_guard import AddressGuard
-from ..identity.credential import Credential, Grant
-from ..identity.crl_source import FETCH_SECONDS
-from ..identity.download import Downloader
-from ..identity.jobs import Waiting
-from ..identity.revocation import Revocation, Revocations
-from ..identity.roots import Roots
-from ..identity.verdict import UNTRUSTED, CheckFailed
-from ..sip.locator import Locator
-from .context import Context
-from .exits import Exit, Failed
-from .inputs import read_input
-from .settings import load_settings, with_its_setting
+from twisted_sipua.cli.context import Context
+from twisted_sipua.cli.exits import Exit, Failed
+from twisted_sipua.cli.inputs import read_input
+from twisted_sipua.cli.settings import load_settings, with_its_setting
+from twisted_sipua.daemon.config import Config
+from twisted_sipua.identity.certificates.credential import Credential, Grant
+from twisted_sipua.identity.certificates.roots import Roots
+from twisted_sipua.identity.fetching.address_guard import AddressGuard
+from twisted_sipua.identity.fetching.download import Downloader
+from twisted_sipua.identity.jobs import Waiting
+from twisted_sipua.identity.revocation.crl_source import FETCH_SECONDS
+from twisted_sipua.identity.revocation.lookup import Revocation, Revocations
+from twisted_sipua.identity.verdict import UNTRUSTED, CheckFailed
+from twisted_sipua.sip.location.locator import Locator
 
 MAX_FILE_BYTES = 2**20
 MAX_LISTED = 10

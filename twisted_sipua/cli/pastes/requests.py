@@ -7,13 +7,13 @@ from contextlib import suppress
 from itertools import takewhile
 from typing import NamedTuple
 
-from ..sip.trace import has_masked_keys
-from ..textfile import encoding_of
-from ..wire.grammar import ParseError, number, to_bytes
-from ..wire.message import Request
-from ..wire.parser import MAX_HEADER_LINES, MAX_MESSAGE_BYTES, complete, parse_head
-from .screen import off_the_screen, rows_of
-from .sniffed import NOTE, sniffed_requests
+from twisted_sipua.cli.pastes.screen import off_the_screen, rows_of
+from twisted_sipua.cli.pastes.sniffed import NOTE, sniffed_requests
+from twisted_sipua.sip.trace import has_masked_keys
+from twisted_sipua.textfile import encoding_of
+from twisted_sipua.wire.grammar import ParseError, number, to_bytes
+from twisted_sipua.wire.message import Request
+from twisted_sipua.wire.parser import MAX_HEADER_LINES, MAX_MESSAGE_BYTES, complete, parse_head
 
 _LINE = re.compile(r"([^\r\n]*)(\r*\n|\r|\Z)")
 _LONGEST_START_LINE = 2000

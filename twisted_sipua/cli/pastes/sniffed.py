@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from itertools import accumulate, takewhile
 
-from ..wire.parser import MAX_MESSAGE_BYTES
+from twisted_sipua.wire.parser import MAX_MESSAGE_BYTES
 
 _WIDEST_SCREEN = 500
 _ADDRESS = r"[\w.:\[\]-]{3,60}"

@@ -14,8 +14,8 @@ from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from ..wire.uri import ip_literal
-from .stir_extensions import NumberList
+from twisted_sipua.identity.certificates.stir_extensions import NumberList
+from twisted_sipua.wire.uri import ip_literal
 
 DAY = 86400
 

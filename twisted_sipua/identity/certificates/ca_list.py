@@ -10,11 +10,11 @@ import msgspec
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from ..textfile import encoding_of
-from . import jws
-from .certificates import Certificate, pem_blocks
-from .roots import read_roots
-from .verdict import CheckFailed
+from twisted_sipua.identity.certificates.reading import Certificate, pem_blocks
+from twisted_sipua.identity.certificates.roots import read_roots
+from twisted_sipua.identity.passport import jws
+from twisted_sipua.identity.verdict import CheckFailed
+from twisted_sipua.textfile import encoding_of
 
 _COMPACT = re.compile(r"[\w=-]+\.[\w=-]+\.[\w=-]*", re.ASCII)
 _YEAR_3000 = 32503680000

@@ -12,10 +12,10 @@ from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, ExtensionOID
 from OpenSSL import crypto
 
-from ..wire.dates import format_date
-from .certificates import Certificate, NameKey, extension
-from .roots import Roots
-from .verdict import UNTRUSTED, CheckFailed
+from twisted_sipua.identity.certificates.reading import Certificate, NameKey, extension
+from twisted_sipua.identity.certificates.roots import Roots
+from twisted_sipua.identity.verdict import UNTRUSTED, CheckFailed
+from twisted_sipua.wire.dates import format_date
 
 MAX_RETRIES = 4
 MIN_ISSUER_RSA_BITS = 2048

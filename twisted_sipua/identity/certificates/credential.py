@@ -9,15 +9,22 @@ from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.x509.oid import NameOID
 
-from ..wire.dates import format_date
-from ..wire.grammar import excerpt, printable
-from ..wire.uri import ip_literal
-from .certificates import Certificate, attributes, extension, raw_extension, readable, split_certificates
-from .chain import DAMAGE, find_path
-from .revocable import Revocable
-from .roots import Roots
-from .stir_extensions import TN_AUTH_LIST, ClaimConstraints, NumberList
-from .verdict import INVALID, UNFETCHABLE, UNTRUSTED, CheckFailed
+from twisted_sipua.identity.certificates.chain import DAMAGE, find_path
+from twisted_sipua.identity.certificates.reading import (
+    Certificate,
+    attributes,
+    extension,
+    raw_extension,
+    readable,
+    split_certificates,
+)
+from twisted_sipua.identity.certificates.roots import Roots
+from twisted_sipua.identity.certificates.stir_extensions import TN_AUTH_LIST, ClaimConstraints, NumberList
+from twisted_sipua.identity.revocation.distribution_points import Revocable
+from twisted_sipua.identity.verdict import INVALID, UNFETCHABLE, UNTRUSTED, CheckFailed
+from twisted_sipua.wire.dates import format_date
+from twisted_sipua.wire.grammar import excerpt, printable
+from twisted_sipua.wire.uri import ip_literal
 
 MAX_CHAIN = 10
 MAX_SIGNERS = 3

@@ -12,9 +12,9 @@ from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric.types import CertificatePublicKeyTypes
 from cryptography.x509.oid import NameOID
 
-from ..textfile import encoding_of
-from ..wire.grammar import printable
-from . import der
+from twisted_sipua.identity.certificates import der
+from twisted_sipua.textfile import encoding_of
+from twisted_sipua.wire.grammar import printable
 
 # Some long-lived public roots have the serial number 0, and a user can do nothing about that.
 warnings.filterwarnings("ignore", "Parsed a (negative )?serial number", module=r"twisted_sipua\.identity\.")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from twisted.logger import Logger
 
-from .certificates import Certificate, NameKey, readable, split_certificates
+from twisted_sipua.identity.certificates.reading import Certificate, NameKey, readable, split_certificates
 
 MAX_FILE_BYTES = 2**24
 MAX_NAMED = 20

@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 from asn1crypto import core
 from cryptography import x509
 
-from ..wire.grammar import excerpt
-from .certificates import raw_extension
-from .verdict import INVALID, CheckFailed
+from twisted_sipua.identity.certificates.reading import raw_extension
+from twisted_sipua.identity.verdict import INVALID, CheckFailed
+from twisted_sipua.wire.grammar import excerpt
 
 TN_AUTH_LIST = x509.ObjectIdentifier("1.3.6.1.5.5.7.1.26")
 CLAIM_CONSTRAINTS = x509.ObjectIdentifier("1.3.6.1.5.5.7.1.27")

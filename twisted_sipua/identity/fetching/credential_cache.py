@@ -8,11 +8,11 @@ from twisted.internet.defer import CancelledError, Deferred
 from twisted.logger import Logger
 from twisted.python.failure import Failure
 
-from .credential import Credential
-from .download import Downloader, Location
-from .http_get import HttpError
-from .jobs import Job
-from .verdict import UNFETCHABLE, CheckFailed
+from twisted_sipua.identity.certificates.credential import Credential
+from twisted_sipua.identity.fetching.download import Downloader, Location
+from twisted_sipua.identity.fetching.http_get import HttpError
+from twisted_sipua.identity.jobs import Job
+from twisted_sipua.identity.verdict import UNFETCHABLE, CheckFailed
 
 MAX_FETCHES = 32
 MAX_FETCHES_PER_SERVER = 8

@@ -4,9 +4,9 @@ from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..wire.uri import Uri
-from .parties import Parties
-from .passport import PassportClaim
+from twisted_sipua.identity.parties import Parties
+from twisted_sipua.identity.passport.verification import PassportClaim
+from twisted_sipua.wire.uri import Uri
 
 
 class Route(NamedTuple):

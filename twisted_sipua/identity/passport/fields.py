@@ -3,11 +3,11 @@
 import re
 from typing import Any, NamedTuple
 
-from ..wire.grammar import ParseError
-from ..wire.message import Request
-from ..wire.multipart import find_part
-from ..wire.uri import Uri
-from .names import canonical_number, canonical_uri, plain_number
+from twisted_sipua.identity.names import canonical_number, canonical_uri, plain_number
+from twisted_sipua.wire.grammar import ParseError
+from twisted_sipua.wire.message import Request
+from twisted_sipua.wire.multipart import find_part
+from twisted_sipua.wire.uri import Uri
 
 _FINGERPRINT = re.compile(rb"^a=fingerprint:([!-~]++)[ \t]++([0-9A-Fa-f:]++)", re.MULTILINE)
 

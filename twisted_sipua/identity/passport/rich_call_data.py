@@ -7,7 +7,7 @@ from typing import Any
 
 import msgspec
 
-from ..wire.grammar import printable
+from twisted_sipua.wire.grammar import printable
 
 _MAX_NAME_CHARACTERS = 200
 

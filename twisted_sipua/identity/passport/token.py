@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from ..wire.grammar import parse_params, unquote
-from . import jws
-from .caller_id import Scheme
-from .verdict import INVALID, CheckFailed
+from twisted_sipua.identity.caller_id import Scheme
+from twisted_sipua.identity.passport import jws
+from twisted_sipua.identity.verdict import INVALID, CheckFailed
+from twisted_sipua.wire.grammar import parse_params, unquote
 
 MAX_TOKEN_BYTES = 8192
 

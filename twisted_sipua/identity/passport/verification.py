@@ -6,20 +6,27 @@ from typing import Any, NamedTuple
 import msgspec
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from ..wire.grammar import excerpt, printable, unquote
-from ..wire.headers import Address
-from ..wire.message import Request
-from ..wire.uri import Uri
-from . import jws
-from .caller_id import Attestation, Scheme
-from .claim import bracketed_url, date_of, require_fresh
-from .credential import Credential, Grant, mismatch
-from .parties import Parties
-from .passport_fields import Party, claims_for, header_for, media_keys, parties_in, parties_of
-from .rich_call_data import signed_name
-from .roots import Roots
-from .token import Token
-from .verdict import INVALID, UNTRUSTED, CheckFailed, Verdict
+from twisted_sipua.identity.caller_id import Attestation, Scheme
+from twisted_sipua.identity.certificates.credential import Credential, Grant, mismatch
+from twisted_sipua.identity.certificates.roots import Roots
+from twisted_sipua.identity.claim import bracketed_url, date_of, require_fresh
+from twisted_sipua.identity.parties import Parties
+from twisted_sipua.identity.passport import jws
+from twisted_sipua.identity.passport.fields import (
+    Party,
+    claims_for,
+    header_for,
+    media_keys,
+    parties_in,
+    parties_of,
+)
+from twisted_sipua.identity.passport.rich_call_data import signed_name
+from twisted_sipua.identity.passport.token import Token
+from twisted_sipua.identity.verdict import INVALID, UNTRUSTED, CheckFailed, Verdict
+from twisted_sipua.wire.grammar import excerpt, printable, unquote
+from twisted_sipua.wire.headers import Address
+from twisted_sipua.wire.message import Request
+from twisted_sipua.wire.uri import Uri
 
 LIFETIME = 60  # RFC 8224 section 6.2, step 4
 MAX_CALLEES = 32

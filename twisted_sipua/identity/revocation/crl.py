@@ -13,11 +13,11 @@ from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
 
-from ..wire.grammar import excerpt
-from . import der
-from .certificates import Certificate, NameKey, extension, name_key, pem_blocks
-from .chain import DAMAGE
-from .revocable import Point, Revocable
+from twisted_sipua.identity.certificates import der
+from twisted_sipua.identity.certificates.chain import DAMAGE
+from twisted_sipua.identity.certificates.reading import Certificate, NameKey, extension, name_key, pem_blocks
+from twisted_sipua.identity.revocation.distribution_points import Point, Revocable
+from twisted_sipua.wire.grammar import excerpt
 
 DEFAULT_LIFETIME = 86400  # of a list with no nextUpdate
 MAX_HEAD_BYTES = 4096  # which are decoded on the reactor, before the signature is checked

@@ -8,16 +8,16 @@ from twisted.internet.defer import CancelledError, Deferred
 from twisted.logger import Logger
 from twisted.python.failure import Failure
 
-from ..wire.grammar import excerpt
-from .certificates import Certificate, readable, split_certificates
-from .chain import find_path
-from .crl import RevocationList, SignedList, Unusable
-from .download import Downloader
-from .http_get import HttpError
-from .jobs import Job, Waiting, in_thread
-from .revocable import Point, Revocable
-from .roots import Roots
-from .verdict import CheckFailed
+from twisted_sipua.identity.certificates.chain import find_path
+from twisted_sipua.identity.certificates.reading import Certificate, readable, split_certificates
+from twisted_sipua.identity.certificates.roots import Roots
+from twisted_sipua.identity.fetching.download import Downloader
+from twisted_sipua.identity.fetching.http_get import HttpError
+from twisted_sipua.identity.jobs import Job, Waiting, in_thread
+from twisted_sipua.identity.revocation.crl import RevocationList, SignedList, Unusable
+from twisted_sipua.identity.revocation.distribution_points import Point, Revocable
+from twisted_sipua.identity.verdict import CheckFailed
+from twisted_sipua.wire.grammar import excerpt
 
 # A certificate's 32 KiB would hold little more than a hundred entries that name their issuer.
 MAX_LIST_BYTES = 2**20

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from cryptography import x509
 
-from .certificates import Certificate, NameKey, extension, key_of
+from twisted_sipua.identity.certificates.reading import Certificate, NameKey, extension, key_of
 
 MAX_URLS = 2
 

@@ -3,15 +3,15 @@
 from collections import OrderedDict
 from typing import Any, Literal, NamedTuple
 
-from ..wire.dates import format_date
-from ..wire.grammar import excerpt
-from .credential import Grant
-from .crl_source import CLOCK_SKEW, ListSource
-from .download import Downloader
-from .jobs import Waiting
-from .revocable import Point, Revocable
-from .roots import Roots
-from .verdict import UNTRUSTED, CheckFailed
+from twisted_sipua.identity.certificates.credential import Grant
+from twisted_sipua.identity.certificates.roots import Roots
+from twisted_sipua.identity.fetching.download import Downloader
+from twisted_sipua.identity.jobs import Waiting
+from twisted_sipua.identity.revocation.crl_source import CLOCK_SKEW, ListSource
+from twisted_sipua.identity.revocation.distribution_points import Point, Revocable
+from twisted_sipua.identity.verdict import UNTRUSTED, CheckFailed
+from twisted_sipua.wire.dates import format_date
+from twisted_sipua.wire.grammar import excerpt
 
 # Each holds for one set of roots, so that certificates for domains cannot crowd out those for numbers.
 MAX_LISTS = 64

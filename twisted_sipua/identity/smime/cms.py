@@ -8,8 +8,8 @@ from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
 
-from .credential import MAX_CHAIN, Credential, mismatch
-from .verdict import INVALID, UNTRUSTED, CheckFailed
+from twisted_sipua.identity.certificates.credential import MAX_CHAIN, Credential, mismatch
+from twisted_sipua.identity.verdict import INVALID, UNTRUSTED, CheckFailed
 
 # RFC 3261 section 23.3 makes SHA-1 the one that every implementation must accept.
 _HASHES: dict[str, hashes.HashAlgorithm] = {

@@ -4,15 +4,15 @@ import base64
 import re
 from dataclasses import dataclass
 
-from ..wire.grammar import ParseError
-from ..wire.headers import Address
-from ..wire.message import Message, Request, Response
-from ..wire.multipart import find_part, split_parts
-from ..wire.parser import BLANK_LINE, parse_fields
-from .claim import date_of, require_fresh
-from .cms import SignedData
-from .roots import Roots
-from .verdict import INVALID, CheckFailed
+from twisted_sipua.identity.certificates.roots import Roots
+from twisted_sipua.identity.claim import date_of, require_fresh
+from twisted_sipua.identity.smime.cms import SignedData
+from twisted_sipua.identity.verdict import INVALID, CheckFailed
+from twisted_sipua.wire.grammar import ParseError
+from twisted_sipua.wire.headers import Address
+from twisted_sipua.wire.message import Message, Request, Response
+from twisted_sipua.wire.multipart import find_part, split_parts
+from twisted_sipua.wire.parser import BLANK_LINE, parse_fields
 
 LIFETIME = 3600  # RFC 3261 section 23.4.2
 

@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 from twisted.internet.defer import Deferred
 from twisted.python.failure import Failure
 
-from twisted_sipua.media.audio import Frame, MediaError
 from twisted_sipua.media.files.formats import open_sound
 from twisted_sipua.media.files.sound import MAX_SECONDS, Sound, Unplayable, too_long
+from twisted_sipua.media.frames import Frame, MediaError
 from twisted_sipua.media.worker import Worker
 
 BASE_RATE = 8000

@@ -6,10 +6,10 @@ from numbers import Real
 import numpy as np
 from twisted.logger import Logger
 
-from twisted_sipua.media.audio import FRAMES_PER_SECOND, Frame, MediaError
-from twisted_sipua.media.codecs import silence
+from twisted_sipua.media.audio.resample import RateAdapter
+from twisted_sipua.media.codecs.catalogue import silence
 from twisted_sipua.media.files.sound import MAX_RATE, MIN_RATE
-from twisted_sipua.media.resample import RateAdapter
+from twisted_sipua.media.frames import FRAMES_PER_SECOND, Frame, MediaError
 
 PROGRAM_RATES = (8000, 16000, 24000, 48000)
 MAX_QUEUE_SECONDS = 120

@@ -12,9 +12,9 @@ from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IDelayedCall
 from twisted.logger import Logger
 
-from twisted_sipua.media.audio import FRAMES_PER_SECOND, Frame, MediaError
-from twisted_sipua.media.resample import RateAdapter
-from twisted_sipua.media.wav import HEADER_BYTES, MAX_DATA_BYTES, mono_header
+from twisted_sipua.media.audio.resample import RateAdapter
+from twisted_sipua.media.audio.wav import HEADER_BYTES, MAX_DATA_BYTES, mono_header
+from twisted_sipua.media.frames import FRAMES_PER_SECOND, Frame, MediaError
 from twisted_sipua.media.worker import Worker
 
 FLUSH_SECONDS = 0.5

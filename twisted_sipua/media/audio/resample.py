@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from twisted_sipua.media.audio import FRAMES_PER_SECOND, Frame
+from twisted_sipua.media.frames import FRAMES_PER_SECOND, Frame
 
 _FRAME_MS = 1000 // FRAMES_PER_SECOND
 _PASSBAND = 0.85  # of the lower rate's Nyquist frequency: 3400 Hz at 8 kHz, the telephone band

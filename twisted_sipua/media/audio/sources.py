@@ -9,8 +9,8 @@ from typing import Literal
 
 import numpy as np
 
-from twisted_sipua.media.audio import FRAMES_PER_SECOND, Frame, MediaError
-from twisted_sipua.media.clips import BASE_RATE, Clip
+from twisted_sipua.media.audio.clips import BASE_RATE, Clip
+from twisted_sipua.media.frames import FRAMES_PER_SECOND, Frame, MediaError
 
 MIN_FREQUENCY = 20
 MAX_FREQUENCY = 20000

@@ -12,7 +12,7 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from twisted_sipua.media import g711
+from twisted_sipua.media.codecs import g711
 from twisted_sipua.media.files.sound import (
     BLOCK_BYTES,
     CONVERT,

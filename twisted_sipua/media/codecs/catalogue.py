@@ -5,8 +5,8 @@ from functools import cache
 
 import numpy as np
 
-from twisted_sipua.media import g711
-from twisted_sipua.media.audio import FRAMES_PER_SECOND, Frame
+from twisted_sipua.media.codecs import g711
+from twisted_sipua.media.frames import FRAMES_PER_SECOND, Frame
 
 _MOST_KNOWN_FRAMES = 30 * FRAMES_PER_SECOND
 
@@ -117,7 +117,7 @@ def _waveform_codec(name: str) -> _G711 | _G722:
 
 def make_encoder(codec: CodecInfo, peer_fmtp: str = "") -> Encoder:
     if codec.name == "opus":
-        from twisted_sipua.media.opus import OpusEncoder
+        from twisted_sipua.media.codecs.opus import OpusEncoder
 
         return OpusEncoder(peer_fmtp)
     return _waveform_codec(codec.name)
@@ -125,7 +125,7 @@ def make_encoder(codec: CodecInfo, peer_fmtp: str = "") -> Encoder:
 
 def make_decoder(codec: CodecInfo) -> Decoder:
     if codec.name == "opus":
-        from twisted_sipua.media.opus import OpusDecoder
+        from twisted_sipua.media.codecs.opus import OpusDecoder
 
         return OpusDecoder()
     return _waveform_codec(codec.name)

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from twisted_sipua.media.audio import Frame
+from twisted_sipua.media.frames import Frame
 
 
 def _expand_ulaw(codes: NDArray[np.int32]) -> Frame:

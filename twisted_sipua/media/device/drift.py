@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from twisted_sipua.media.audio import FRAMES_PER_SECOND, Frame
-from twisted_sipua.media.card.messages import CARD_FRAME
+from twisted_sipua.media.device.messages import CARD_FRAME
+from twisted_sipua.media.frames import FRAMES_PER_SECOND, Frame
 
 # As the clocks slide past each other a whole frame at once comes late, so one is kept in reserve.
 _RESERVE = CARD_FRAME

@@ -5,7 +5,7 @@ from importlib import import_module
 from importlib.util import find_spec
 from types import ModuleType
 
-from twisted_sipua.media.audio import MediaError
+from twisted_sipua.media.frames import MediaError
 
 
 def load_library(name: str) -> ModuleType:

@@ -14,8 +14,8 @@ from twisted.internet.interfaces import IDelayedCall
 from twisted.internet.protocol import ProcessProtocol
 from twisted.python.failure import Failure
 
-from twisted_sipua.media.audio import MediaError
-from twisted_sipua.media.card import messages
+from twisted_sipua.media.device import messages
+from twisted_sipua.media.frames import MediaError
 
 ANSWER_SECONDS = 15.0
 STALL_SECONDS = 2.0
@@ -39,7 +39,7 @@ class CardLink(ProcessProtocol):
         self._timer: IDelayedCall | None = None
         self._silent_checks = 0
         self._exit_waiters: list[Deferred[None]] | None = []
-        arguments = [sys.executable, "-P", "-m", "twisted_sipua.media.card.process"]
+        arguments = [sys.executable, "-P", "-m", "twisted_sipua.media.device.process"]
         search_path = os.pathsep.join(os.path.abspath(folder) for folder in sys.path)
         environment = {**os.environ, "PYTHONPATH": search_path, "OPENBLAS_NUM_THREADS": "1"}
         # The process inherits this, so Ctrl-C cannot end it before it has begun to ignore that.

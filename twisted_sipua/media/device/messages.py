@@ -2,7 +2,7 @@
 
 import msgspec
 
-from twisted_sipua.media.audio import FRAMES_PER_SECOND
+from twisted_sipua.media.frames import FRAMES_PER_SECOND
 
 CARD_RATE = 48000
 CARD_FRAME = CARD_RATE // FRAMES_PER_SECOND

@@ -6,10 +6,10 @@ from itertools import cycle
 
 import numpy as np
 
-from twisted_sipua.media.audio import FRAMES_PER_SECOND, Frame
-from twisted_sipua.media.card.drift import DriftBuffer
-from twisted_sipua.media.card.messages import CARD_FRAME, CARD_RATE
-from twisted_sipua.media.resample import RateAdapter
+from twisted_sipua.media.audio.resample import RateAdapter
+from twisted_sipua.media.device.drift import DriftBuffer
+from twisted_sipua.media.device.messages import CARD_FRAME, CARD_RATE
+from twisted_sipua.media.frames import FRAMES_PER_SECOND, Frame
 
 # Each step is the frequencies that sound together, their amplitude, and its seconds.
 _CADENCES: dict[str, list[tuple[tuple[int, ...], int, float]]] = {

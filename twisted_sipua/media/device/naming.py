@@ -2,8 +2,8 @@
 
 from typing import Literal
 
-from twisted_sipua.media.audio import MediaError
-from twisted_sipua.media.card.messages import AudioDevice
+from twisted_sipua.media.device.messages import AudioDevice
+from twisted_sipua.media.frames import MediaError
 
 Direction = Literal["input", "output"]
 

@@ -15,12 +15,12 @@ from typing import Any, BinaryIO
 import msgspec
 import numpy as np
 
-from twisted_sipua.media.audio import Frame, MediaError
-from twisted_sipua.media.card import messages
-from twisted_sipua.media.card.libraries import load_library
-from twisted_sipua.media.card.messages import CARD_FRAME, CARD_RATE, AudioDevice
-from twisted_sipua.media.card.mixer import Mixer
-from twisted_sipua.media.card.naming import Direction, find_device
+from twisted_sipua.media.device import messages
+from twisted_sipua.media.device.libraries import load_library
+from twisted_sipua.media.device.messages import CARD_FRAME, CARD_RATE, AudioDevice
+from twisted_sipua.media.device.mixer import Mixer
+from twisted_sipua.media.device.naming import Direction, find_device
+from twisted_sipua.media.frames import Frame, MediaError
 
 _FORMAT = {"samplerate": CARD_RATE, "blocksize": CARD_FRAME, "channels": 1, "dtype": "int16", "latency": 0.04}
 _MAX_UNSENT_FRAMES = 25

@@ -11,13 +11,13 @@ from twisted.internet.defer import Deferred, DeferredLock
 from twisted.internet.interfaces import IDelayedCall
 from twisted.logger import Logger
 
-from twisted_sipua.media.audio import Frame, MediaError, Sink, Source
-from twisted_sipua.media.card import messages
-from twisted_sipua.media.card.drift import DriftBuffer
-from twisted_sipua.media.card.link import CardLink
-from twisted_sipua.media.card.messages import CARD_RATE, AudioDevice
-from twisted_sipua.media.card.naming import find_device
-from twisted_sipua.media.resample import RateAdapter
+from twisted_sipua.media.audio.resample import RateAdapter
+from twisted_sipua.media.device import messages
+from twisted_sipua.media.device.drift import DriftBuffer
+from twisted_sipua.media.device.link import CardLink
+from twisted_sipua.media.device.messages import CARD_RATE, AudioDevice
+from twisted_sipua.media.device.naming import find_device
+from twisted_sipua.media.frames import Frame, MediaError, Sink, Source
 
 __all__ = ["AudioDevice", "SoundCard"]
 

@@ -3,7 +3,7 @@
 from contextlib import AbstractContextManager, nullcontext
 from typing import BinaryIO
 
-from twisted_sipua.media import wav
+from twisted_sipua.media.audio import wav
 from twisted_sipua.media.files import headerless, mp3
 from twisted_sipua.media.files.library import open_with_library
 from twisted_sipua.media.files.sound import CONVERT, Sound, Unplayable

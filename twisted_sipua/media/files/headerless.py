@@ -6,8 +6,9 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from twisted_sipua.media import g711, wav
-from twisted_sipua.media.codecs import CODECS, make_decoder
+from twisted_sipua.media.audio import wav
+from twisted_sipua.media.codecs import g711
+from twisted_sipua.media.codecs.catalogue import CODECS, make_decoder
 from twisted_sipua.media.files.library import open_with_library
 from twisted_sipua.media.files.sound import BLOCK_BYTES, CONVERT, Blocks, Sound, Unplayable
 

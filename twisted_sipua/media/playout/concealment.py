@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from twisted_sipua.media.audio import Frame
-from twisted_sipua.media.codecs import Decoder
+from twisted_sipua.media.codecs.catalogue import Decoder
+from twisted_sipua.media.frames import Frame
 
 FULL_LEVEL_SECONDS = 0.02
 SILENT_AFTER_SECONDS = 0.1

@@ -12,10 +12,10 @@ from math import gcd, inf
 
 import numpy as np
 
-from twisted_sipua.media.audio import FRAME_SECONDS, FRAMES_PER_SECOND, Frame
-from twisted_sipua.media.codecs import CodecInfo, make_decoder, silence
-from twisted_sipua.media.concealment import Concealer, comfort_noise, crossfade
-from twisted_sipua.media.rtp import timestamp_difference
+from twisted_sipua.media.codecs.catalogue import CodecInfo, make_decoder, silence
+from twisted_sipua.media.frames import FRAME_SECONDS, FRAMES_PER_SECOND, Frame
+from twisted_sipua.media.playout.concealment import Concealer, comfort_noise, crossfade
+from twisted_sipua.media.rtp.packet import timestamp_difference
 
 MARGIN_SECONDS = 0.01
 MOST_DELAY_SECONDS = 0.4

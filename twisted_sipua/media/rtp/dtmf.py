@@ -4,7 +4,7 @@ from collections import deque
 from struct import Struct
 from typing import NamedTuple
 
-from twisted_sipua.media.audio import FRAMES_PER_SECOND, MediaError
+from twisted_sipua.media.frames import FRAMES_PER_SECOND, MediaError
 
 DIGITS = "0123456789*#ABCD"
 PAUSE = ","

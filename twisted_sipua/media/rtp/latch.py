@@ -2,8 +2,8 @@
 
 from math import inf
 
-from twisted_sipua.media.rtp import Packet
-from twisted_sipua.media.sockets import Address
+from twisted_sipua.media.rtp.packet import Packet
+from twisted_sipua.media.udp.sockets import Address
 
 QUIET_SECONDS = 0.5
 # After the peer moves, its old address is ignored for a moment, and then for a while yields to any other.

@@ -7,8 +7,8 @@ senders use one timestamp for every press. So the duration, which only grows dur
 from collections import deque
 from typing import NamedTuple
 
-from twisted_sipua.media.dtmf import DIGITS, END, END_REPEATS, EVENT, LONGEST_SEGMENT
-from twisted_sipua.media.rtp import Packet, timestamp_difference
+from twisted_sipua.media.rtp.dtmf import DIGITS, END, END_REPEATS, EVENT, LONGEST_SEGMENT
+from twisted_sipua.media.rtp.packet import Packet, timestamp_difference
 
 _REMEMBERED_PRESSES = 16
 _REMEMBERED_TIMESTAMPS = 64

@@ -3,19 +3,20 @@
 from collections.abc import Callable, Mapping
 from math import inf
 
-from twisted_sipua.media import rtcp, rtp
-from twisted_sipua.media.audio import Frame
-from twisted_sipua.media.codecs import CODECS, CodecInfo, silence
-from twisted_sipua.media.jitter import JitterBuffer
-from twisted_sipua.media.keepalive import is_keepalive
-from twisted_sipua.media.latch import Latch
+from twisted_sipua.media.audio.resample import RateAdapter
+from twisted_sipua.media.codecs.catalogue import CODECS, CodecInfo, silence
+from twisted_sipua.media.frames import Frame
 from twisted_sipua.media.plan import StreamPlan
-from twisted_sipua.media.presses import PressFinder
-from twisted_sipua.media.reception import NEWEST, NEWEST_AFTER_LOSS, REJECTED, Reception
-from twisted_sipua.media.renumbering import Renumbering
-from twisted_sipua.media.resample import RateAdapter
-from twisted_sipua.media.sockets import Address, Datagram
-from twisted_sipua.media.srtp import Srtp
+from twisted_sipua.media.playout.jitter_buffer import JitterBuffer
+from twisted_sipua.media.rtp import packet as rtp
+from twisted_sipua.media.rtp import rtcp
+from twisted_sipua.media.rtp.keepalive import is_keepalive
+from twisted_sipua.media.rtp.latch import Latch
+from twisted_sipua.media.rtp.presses import PressFinder
+from twisted_sipua.media.rtp.reception import NEWEST, NEWEST_AFTER_LOSS, REJECTED, Reception
+from twisted_sipua.media.rtp.renumbering import Renumbering
+from twisted_sipua.media.srtp.protection import Srtp
+from twisted_sipua.media.udp.sockets import Address, Datagram
 
 # Stragglers from the source before this one are ignored while this one is talking.
 _FORMER_SOURCE_WAIT_SECONDS = 0.1

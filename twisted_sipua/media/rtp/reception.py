@@ -3,8 +3,8 @@
 from math import inf
 from struct import Struct
 
-from twisted_sipua.media.rtp import timestamp_difference
-from twisted_sipua.media.sockets import Address, Datagram
+from twisted_sipua.media.rtp.packet import timestamp_difference
+from twisted_sipua.media.udp.sockets import Address, Datagram
 
 MAX_DROPOUT = 3000
 MAX_MISORDER = 100

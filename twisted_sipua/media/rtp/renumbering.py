@@ -6,11 +6,11 @@ the other's Opus and keys, unless one of them takes up the other's numbers.
 
 from dataclasses import replace
 
-from twisted_sipua.media.codecs import CODECS, Decoder, make_decoder
-from twisted_sipua.media.dtmf import DIGITS, EVENT
+from twisted_sipua.media.codecs.catalogue import CODECS, Decoder, make_decoder
 from twisted_sipua.media.plan import StreamPlan
-from twisted_sipua.media.rtp import Packet
-from twisted_sipua.media.sockets import is_reachable
+from twisted_sipua.media.rtp.dtmf import DIGITS, EVENT
+from twisted_sipua.media.rtp.packet import Packet
+from twisted_sipua.media.udp.sockets import is_reachable
 
 FIRST_DYNAMIC_TYPE = 96
 _RUN_THAT_MEANS_AUDIO = 4

@@ -5,13 +5,13 @@ import random
 from collections.abc import Callable
 from math import inf
 
-from twisted_sipua.media import rtcp
-from twisted_sipua.media.latch import Latch
-from twisted_sipua.media.ports import PortPair
-from twisted_sipua.media.reception import Reception
-from twisted_sipua.media.sender import Sender
-from twisted_sipua.media.sockets import Address, is_reachable
-from twisted_sipua.media.srtp import Srtp
+from twisted_sipua.media.rtp import rtcp
+from twisted_sipua.media.rtp.latch import Latch
+from twisted_sipua.media.rtp.reception import Reception
+from twisted_sipua.media.rtp.sender import Sender
+from twisted_sipua.media.srtp.protection import Srtp
+from twisted_sipua.media.udp.ports import PortPair
+from twisted_sipua.media.udp.sockets import Address, is_reachable
 
 # RFC 3550 section 6.2. With two members, the minimum interval is always the one that applies.
 INTERVAL_SECONDS = 5.0

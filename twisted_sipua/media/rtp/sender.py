@@ -4,15 +4,15 @@ import os
 
 import numpy as np
 
-from twisted_sipua.media import keepalive
-from twisted_sipua.media.audio import FRAMES_PER_SECOND, Frame, MediaError
-from twisted_sipua.media.codecs import CODECS, Encoder, make_encoder
-from twisted_sipua.media.dtmf import DtmfSender
-from twisted_sipua.media.latch import Latch
+from twisted_sipua.media.codecs.catalogue import CODECS, Encoder, make_encoder
+from twisted_sipua.media.frames import FRAMES_PER_SECOND, Frame, MediaError
 from twisted_sipua.media.plan import StreamPlan
-from twisted_sipua.media.rtp import HEADER, MARKER, VERSION_2
-from twisted_sipua.media.sockets import Address, MediaSocket, is_reachable
-from twisted_sipua.media.srtp import Srtp, SrtpKeys
+from twisted_sipua.media.rtp import keepalive
+from twisted_sipua.media.rtp.dtmf import DtmfSender
+from twisted_sipua.media.rtp.latch import Latch
+from twisted_sipua.media.rtp.packet import HEADER, MARKER, VERSION_2
+from twisted_sipua.media.srtp.protection import Srtp, SrtpKeys
+from twisted_sipua.media.udp.sockets import Address, MediaSocket, is_reachable
 
 _pack_header = HEADER.pack
 

@@ -5,7 +5,7 @@ A packet's index alone cannot tell them apart. Its timestamp is authenticated to
 
 from typing import NamedTuple
 
-from twisted_sipua.media.rtp import timestamp_difference
+from twisted_sipua.media.rtp.packet import timestamp_difference
 
 _ALL_TIMESTAMPS = 0xFFFFFFFF
 # A longer step of the timestamp begins a new span, so that the timestamps in between stay unused.

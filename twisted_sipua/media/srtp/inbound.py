@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from struct import Struct
 
-from twisted_sipua.media.srtp_history import History
-from twisted_sipua.media.srtp_session import Session, open_session, refusals, wind_forward
+from twisted_sipua.media.srtp.history import History
+from twisted_sipua.media.srtp.sessions import Session, open_session, refusals, wind_forward
 
 _MOST_SOURCES = 256
 _REMEMBERED_REPORTS = 8192

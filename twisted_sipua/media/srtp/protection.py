@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from math import inf
 
-from twisted_sipua.media.srtp_inbound import InboundKey
-from twisted_sipua.media.srtp_session import SUITE_DETAILS, Session, open_session
+from twisted_sipua.media.srtp.inbound import InboundKey
+from twisted_sipua.media.srtp.sessions import SUITE_DETAILS, Session, open_session
 
 # Suite name to the length of master key plus salt, in order of preference.
 SUITES: dict[str, int] = {name: suite.key_size for name, suite in SUITE_DETAILS.items()}

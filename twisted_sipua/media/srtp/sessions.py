@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
-from twisted_sipua.media.audio import MediaError
-from twisted_sipua.media.rtp import HEADER, VERSION_2
+from twisted_sipua.media.frames import MediaError
+from twisted_sipua.media.rtp.packet import HEADER, VERSION_2
 
 
 class Suite(NamedTuple):

@@ -5,8 +5,8 @@ import random
 from collections import deque
 from typing import NamedTuple
 
-from twisted_sipua.media.audio import MediaError
-from twisted_sipua.media.sockets import MediaSocket, OpenSocket
+from twisted_sipua.media.frames import MediaError
+from twisted_sipua.media.udp.sockets import MediaSocket, OpenSocket
 
 MOST_ATTEMPTS = 200
 

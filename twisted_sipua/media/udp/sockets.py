@@ -8,8 +8,8 @@ from contextlib import suppress
 from struct import Struct
 from typing import Protocol
 
-from twisted_sipua.media import batch
-from twisted_sipua.media.audio import MediaError
+from twisted_sipua.media.frames import MediaError
+from twisted_sipua.media.udp import batch
 
 Address = tuple[str, int]
 # The bytes, who sent them, and when they arrived on the reactor's clock.

@@ -6,7 +6,7 @@ from struct import Struct
 
 from twisted.internet.defer import Deferred
 
-from twisted_sipua.media.sockets import Address, MediaSocket
+from twisted_sipua.media.udp.sockets import Address, MediaSocket
 
 MAGIC_COOKIE = bytes.fromhex("2112a442")
 _REQUEST, _SUCCESS = b"\x00\x01", b"\x01\x01"

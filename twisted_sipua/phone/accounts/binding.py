@@ -4,12 +4,12 @@ import ipaddress
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..sip.client_transaction import LocalResponse
-from ..sip.dialog import readable_routes
-from ..sip.flow import HostPort
-from ..wire.grammar import number, printable, unquote
-from ..wire.message import Response
-from ..wire.uri import Uri, ip_literal
+from twisted_sipua.sip.dialog import readable_routes
+from twisted_sipua.sip.transactions.client import LocalResponse
+from twisted_sipua.sip.transport.flow import HostPort
+from twisted_sipua.wire.grammar import number, printable, unquote
+from twisted_sipua.wire.message import Response
+from twisted_sipua.wire.uri import Uri, ip_literal
 
 _LOCAL_IPV4 = "10.0.0.0/8 100.64.0.0/10 127.0.0.0/8 169.254.0.0/16 172.16.0.0/12 192.168.0.0/16"
 _LOCAL_NETWORKS = [ipaddress.ip_network(text) for text in f"{_LOCAL_IPV4} ::1 fc00::/7 fe80::/10".split()]

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 
 from twisted.internet.defer import Deferred, DeferredList
 
-from ..identity.names import may_be_same_number
-from ..sip.flow import Flow
-from ..wire.message import Request
-from ..wire.uri import Uri
+from twisted_sipua.identity.names import may_be_same_number
+from twisted_sipua.sip.transport.flow import Flow
+from twisted_sipua.wire.message import Request
+from twisted_sipua.wire.uri import Uri
 
 if TYPE_CHECKING:
-    from .line import Line
+    from twisted_sipua.phone.accounts.user_agent import Line
 
 ANY_USER = "*"  # an account of this name takes what no other account does
 # Beyond these, a provider is known only by the address that its accounts registered with.

@@ -6,21 +6,21 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from ..media import stun
-from ..sip.client_transaction import LocalResponse
-from ..sip.delivery import Delivery
-from ..sip.flow import Flow, HostPort
-from ..sip.hop import Unreachable
-from ..sip.stack import Stack
-from ..sip.timers import Retransmitter, Timer
-from ..wire.framing import KeepAlive
-from ..wire.message import Response
-from .binding import seen_from_outside
-from .outages import Outage
+from twisted_sipua.media.udp import stun
+from twisted_sipua.phone.accounts.binding import seen_from_outside
+from twisted_sipua.phone.accounts.outages import Outage
+from twisted_sipua.sip.delivery import Delivery
+from twisted_sipua.sip.stack import Stack
+from twisted_sipua.sip.timers import Retransmitter, Timer
+from twisted_sipua.sip.transactions.client import LocalResponse
+from twisted_sipua.sip.transport.flow import Flow, HostPort
+from twisted_sipua.sip.transport.hop import Unreachable
+from twisted_sipua.wire.framing import KeepAlive
+from twisted_sipua.wire.message import Response
 
 if TYPE_CHECKING:
-    from .line import Line
-    from .registration import Registration
+    from twisted_sipua.phone.accounts.registration import Registration
+    from twisted_sipua.phone.accounts.user_agent import Line
 
 PONG_SECONDS = 10.0
 

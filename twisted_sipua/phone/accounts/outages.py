@@ -2,7 +2,7 @@
 
 from twisted.logger import Logger
 
-from ..sip.flow import Flow
+from twisted_sipua.sip.transport.flow import Flow
 
 log = Logger(namespace="sipua")
 

@@ -6,21 +6,27 @@ from typing import TYPE_CHECKING
 from msgspec.structs import replace
 from twisted.internet.defer import Deferred, succeed
 
-from ..sip.client_transaction import LocalResponse
-from ..sip.exchange import Exchange
-from ..sip.flow import Flow, HostPort
-from ..sip.hop import Bounced
-from ..sip.timers import TIMEOUT, Timer
-from ..wire.message import Request, Response
-from ..wire.uri import Uri
-from .binding import Binding, diagnosis, is_passing, local_network_of, seen_from_outside
-from .capabilities import ALLOW
-from .outages import Outage
-from .snapshots import AccountError, AccountState
-from .waiting import Waiters
+from twisted_sipua.phone.accounts.binding import (
+    Binding,
+    diagnosis,
+    is_passing,
+    local_network_of,
+    seen_from_outside,
+)
+from twisted_sipua.phone.accounts.outages import Outage
+from twisted_sipua.phone.capabilities import ALLOW
+from twisted_sipua.phone.snapshots import AccountError, AccountState
+from twisted_sipua.phone.waiting import Waiters
+from twisted_sipua.sip.exchange import Exchange
+from twisted_sipua.sip.timers import TIMEOUT, Timer
+from twisted_sipua.sip.transactions.client import LocalResponse
+from twisted_sipua.sip.transport.flow import Flow, HostPort
+from twisted_sipua.sip.transport.hop import Bounced
+from twisted_sipua.wire.message import Request, Response
+from twisted_sipua.wire.uri import Uri
 
 if TYPE_CHECKING:
-    from .line import Line
+    from twisted_sipua.phone.accounts.user_agent import Line
 
 # The first and the longest wait. A refusal gets the slow pair, since servers ban those who keep guessing.
 OUTAGE_BACKOFF = (2.0, 60.0)

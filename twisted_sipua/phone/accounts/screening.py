@@ -2,18 +2,18 @@
 
 from typing import TYPE_CHECKING
 
-from ..identity.caller_id import CallerId
-from ..identity.decision import connected_identity, decide, refusal_for
-from ..identity.named_party import NamedParty, names_a_party
-from ..identity.provider_word import has_provider_word
-from ..identity.recipient import Recipient
-from ..identity.verdict import Verdict
-from ..sip.flow import Flow
-from ..sip.server_transaction import Incoming
-from ..wire.message import Request
+from twisted_sipua.identity.caller_id import CallerId
+from twisted_sipua.identity.decision import connected_identity, decide, refusal_for
+from twisted_sipua.identity.named_party import NamedParty, names_a_party
+from twisted_sipua.identity.provider_word import has_provider_word
+from twisted_sipua.identity.recipient import Recipient
+from twisted_sipua.identity.verdict import Verdict
+from twisted_sipua.sip.transactions.server import Incoming
+from twisted_sipua.sip.transport.flow import Flow
+from twisted_sipua.wire.message import Request
 
 if TYPE_CHECKING:
-    from .line import Line
+    from twisted_sipua.phone.accounts.user_agent import Line
 
 
 class AccountIdentifier:

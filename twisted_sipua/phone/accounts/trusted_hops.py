@@ -3,14 +3,14 @@
 import ipaddress
 from typing import TYPE_CHECKING
 
-from ..sip.flow import Flow
-from ..sip.timers import first_found, within
-from ..wire.headers import Address
-from ..wire.uri import Uri, ip_literal
-from .settings import networks
+from twisted_sipua.phone.settings.tables import networks
+from twisted_sipua.sip.timers import first_found, within
+from twisted_sipua.sip.transport.flow import Flow
+from twisted_sipua.wire.headers import Address
+from twisted_sipua.wire.uri import Uri, ip_literal
 
 if TYPE_CHECKING:
-    from .line import Line
+    from twisted_sipua.phone.accounts.user_agent import Line
 
 
 class TrustedHops:

@@ -8,27 +8,27 @@ from os import urandom
 from pathlib import Path as FilePath
 from typing import TYPE_CHECKING
 
-from ..sip.delivery import Path
-from ..sip.digest import Credentials
-from ..sip.exchange import CredentialSource
-from ..sip.fingerprint import parse_fingerprint
-from ..sip.flow import Flow, HostPort
-from ..sip.identifiers import new_call_id, new_tag
-from ..sip.routing import apply_route, loose_route_to
-from ..wire.headers import Address
-from ..wire.message import Request
-from ..wire.uri import Uri, escape_user, format_host_port
-from .capabilities import USER_AGENT
-from .events import AccountChanged
-from .registration import Registration
-from .settings import AccountSettings
-from .snapshots import AccountInfo
-from .trust import TrustedHops
+from twisted_sipua.phone.accounts.registration import Registration
+from twisted_sipua.phone.accounts.trusted_hops import TrustedHops
+from twisted_sipua.phone.capabilities import USER_AGENT
+from twisted_sipua.phone.events import AccountChanged
+from twisted_sipua.phone.settings.tables import AccountSettings
+from twisted_sipua.phone.snapshots import AccountInfo
+from twisted_sipua.sip.delivery import Path
+from twisted_sipua.sip.digest import Credentials
+from twisted_sipua.sip.exchange import CredentialSource
+from twisted_sipua.sip.identifiers import new_call_id, new_tag
+from twisted_sipua.sip.routing import apply_route, loose_route_to
+from twisted_sipua.sip.transport.fingerprint import parse_fingerprint
+from twisted_sipua.sip.transport.flow import Flow, HostPort
+from twisted_sipua.wire.headers import Address
+from twisted_sipua.wire.message import Request
+from twisted_sipua.wire.uri import Uri, escape_user, format_host_port
 
 if TYPE_CHECKING:
-    from .calls.session import Session
-    from .core import Core
-    from .subscription import Subscription
+    from twisted_sipua.phone.calls.session import Session
+    from twisted_sipua.phone.watches.subscription import Subscription
+    from twisted_sipua.phone.wiring import Core
 
 
 class Conversation:

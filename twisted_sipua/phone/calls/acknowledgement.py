@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from contextlib import suppress
 
-from ...sip.delivery import Delivery
-from ...sip.dialog import Dialog
-from ...sip.hop import Unreachable
-from ...sip.server_transaction import Incoming
-from ...sip.stack import Stack
-from ...sip.timers import Reactor, Retransmitter
-from ...wire.message import Request
-from ...wire.sdp import CONTENT_TYPE as SDP
+from twisted_sipua.sip.delivery import Delivery
+from twisted_sipua.sip.dialog import Dialog
+from twisted_sipua.sip.stack import Stack
+from twisted_sipua.sip.timers import Reactor, Retransmitter
+from twisted_sipua.sip.transactions.server import Incoming
+from twisted_sipua.sip.transport.hop import Unreachable
+from twisted_sipua.wire.message import Request
+from twisted_sipua.wire.sdp import CONTENT_TYPE as SDP
 
 
 class Ack:

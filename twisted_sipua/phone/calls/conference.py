@@ -5,7 +5,7 @@ from os import urandom
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from .session import Session
+    from twisted_sipua.phone.calls.session import Session
 
 
 class Conference:

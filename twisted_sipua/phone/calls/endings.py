@@ -1,10 +1,10 @@
 """Why a call ended, read from SIP and written to it (RFC 3326)."""
 
-from ...sip.client_transaction import LocalResponse
-from ...wire.grammar import number, printable, quote, split_value, unquote
-from ...wire.message import Request, Response
-from ...wire.status import phrase
-from ..snapshots import CallEnd
+from twisted_sipua.phone.snapshots import CallEnd
+from twisted_sipua.sip.transactions.client import LocalResponse
+from twisted_sipua.wire.grammar import number, printable, quote, split_value, unquote
+from twisted_sipua.wire.message import Request, Response
+from twisted_sipua.wire.status import phrase
 
 HUNG_UP = "Hung up"
 CANCELLED = "Cancelled"

@@ -6,25 +6,25 @@ from typing import TYPE_CHECKING, TypeVar
 
 from twisted.internet.defer import CancelledError, Deferred, DeferredLock
 
-from ...sip.client_transaction import LocalResponse
-from ...sip.dialog import Dialog
-from ...sip.flow import Flow
-from ...sip.hop import Unreachable
-from ...sip.server_transaction import Incoming
-from ...sip.timers import TIMEOUT, within
-from ...wire.grammar import ParseError
-from ...wire.message import Request, Response
-from ...wire.sdp import CONTENT_TYPE as SDP
-from ...wire.sdp import find_sdp
-from ..capabilities import advertise, refuse_without_sdp
-from ..errors import PhoneError
-from ..waiting import sleep, unheeded
-from .acknowledgement import Ack
-from .prack import Pracks, is_reliable
-from .session_timer import refuse_short_interval
+from twisted_sipua.phone.calls.acknowledgement import Ack
+from twisted_sipua.phone.calls.prack import Pracks, is_reliable
+from twisted_sipua.phone.calls.session_timer import refuse_short_interval
+from twisted_sipua.phone.capabilities import advertise, refuse_without_sdp
+from twisted_sipua.phone.errors import PhoneError
+from twisted_sipua.phone.waiting import sleep, unheeded
+from twisted_sipua.sip.dialog import Dialog
+from twisted_sipua.sip.timers import TIMEOUT, within
+from twisted_sipua.sip.transactions.client import LocalResponse
+from twisted_sipua.sip.transactions.server import Incoming
+from twisted_sipua.sip.transport.flow import Flow
+from twisted_sipua.sip.transport.hop import Unreachable
+from twisted_sipua.wire.grammar import ParseError
+from twisted_sipua.wire.message import Request, Response
+from twisted_sipua.wire.sdp import CONTENT_TYPE as SDP
+from twisted_sipua.wire.sdp import find_sdp
 
 if TYPE_CHECKING:
-    from .session import Session
+    from twisted_sipua.phone.calls.session import Session
 
 T = TypeVar("T")
 MOST_ATTEMPTS = 6

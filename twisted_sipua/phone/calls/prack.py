@@ -1,6 +1,6 @@
 """Which provisional responses to acknowledge (RFC 3262 section 4)."""
 
-from ...wire.message import Response
+from twisted_sipua.wire.message import Response
 
 MAX_PRACKS = 256
 

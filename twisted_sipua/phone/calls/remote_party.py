@@ -6,16 +6,16 @@ from typing import Any, Protocol
 from msgspec.structs import replace
 from twisted.internet.defer import Deferred
 
-from ...identity.caller_id import CallerId
-from ...identity.named_party import NamedParty, named_party
-from ...identity.names import is_same_party, may_be_same_number
-from ...identity.provider_word import is_failure
-from ...sip.dialog import Dialog
-from ...sip.flow import Flow
-from ...wire.headers import Address
-from ...wire.message import Request, Response
-from ...wire.uri import Uri
-from ..waiting import Tasks
+from twisted_sipua.identity.caller_id import CallerId
+from twisted_sipua.identity.named_party import NamedParty, named_party
+from twisted_sipua.identity.names import is_same_party, may_be_same_number
+from twisted_sipua.identity.provider_word import is_failure
+from twisted_sipua.phone.waiting import Tasks
+from twisted_sipua.sip.dialog import Dialog
+from twisted_sipua.sip.transport.flow import Flow
+from twisted_sipua.wire.headers import Address
+from twisted_sipua.wire.message import Request, Response
+from twisted_sipua.wire.uri import Uri
 
 
 class Identifier(Protocol):

@@ -8,39 +8,39 @@ from typing import TYPE_CHECKING, Protocol
 
 from twisted.internet.defer import Deferred, succeed
 
-from ...identity.caller_id import Forwarder
-from ...identity.named_party import named_party
-from ...identity.names import is_anonymous, number_of
-from ...sip.client_transaction import LocalResponse
-from ...sip.delivery import Prepare
-from ...sip.dialog import Dialog
-from ...sip.exchange import Exchange
-from ...sip.flow import Flow
-from ...sip.server_transaction import Incoming
-from ...sip.timers import within
-from ...wire.grammar import ParseError, printable
-from ...wire.message import HeaderLines, Message, Request, Response
-from ...wire.sdp import CONTENT_TYPE as SDP
-from ...wire.sdp import find_sdp
-from ..capabilities import advertise
-from ..errors import PhoneError
-from ..events import CallChanged, CallEnded, CallError, Event
-from ..screening import AccountIdentifier
-from ..snapshots import CallEnd, CallInfo, CallState, Direction, Party
-from ..waiting import Tasks, Waiters
-from .acknowledgement import AwaitedAck
-from .audio import CallAudio
-from .changes import Changes
-from .conference import Conference, merge
-from .endings import end_by_request, end_by_response, reason_header
-from .keypad import Keypad
-from .media import CallMedia
-from .remote_party import RemoteParty
-from .session_timer import SessionTimer
-from .transfer import Transfers
+from twisted_sipua.identity.caller_id import Forwarder
+from twisted_sipua.identity.named_party import named_party
+from twisted_sipua.identity.names import is_anonymous, number_of
+from twisted_sipua.phone.accounts.screening import AccountIdentifier
+from twisted_sipua.phone.calls.acknowledgement import AwaitedAck
+from twisted_sipua.phone.calls.conference import Conference, merge
+from twisted_sipua.phone.calls.endings import end_by_request, end_by_response, reason_header
+from twisted_sipua.phone.calls.media.audio import CallAudio
+from twisted_sipua.phone.calls.media.keypad import Keypad
+from twisted_sipua.phone.calls.media.offer_answer import CallMedia
+from twisted_sipua.phone.calls.modification import Changes
+from twisted_sipua.phone.calls.remote_party import RemoteParty
+from twisted_sipua.phone.calls.session_timer import SessionTimer
+from twisted_sipua.phone.calls.transferor import Transfers
+from twisted_sipua.phone.capabilities import advertise
+from twisted_sipua.phone.errors import PhoneError
+from twisted_sipua.phone.events import CallChanged, CallEnded, CallError, Event
+from twisted_sipua.phone.snapshots import CallEnd, CallInfo, CallState, Direction, Party
+from twisted_sipua.phone.waiting import Tasks, Waiters
+from twisted_sipua.sip.delivery import Prepare
+from twisted_sipua.sip.dialog import Dialog
+from twisted_sipua.sip.exchange import Exchange
+from twisted_sipua.sip.timers import within
+from twisted_sipua.sip.transactions.client import LocalResponse
+from twisted_sipua.sip.transactions.server import Incoming
+from twisted_sipua.sip.transport.flow import Flow
+from twisted_sipua.wire.grammar import ParseError, printable
+from twisted_sipua.wire.message import HeaderLines, Message, Request, Response
+from twisted_sipua.wire.sdp import CONTENT_TYPE as SDP
+from twisted_sipua.wire.sdp import find_sdp
 
 if TYPE_CHECKING:
-    from ..line import Line
+    from twisted_sipua.phone.accounts.user_agent import Line
 
 RECORDING_FLUSH_SECONDS = 2.0
 _SECRET_HEADERS = ("authorization", "proxy-authorization")

@@ -2,13 +2,13 @@
 
 from typing import TYPE_CHECKING
 
-from ...sip.server_transaction import Incoming
-from ...sip.timers import Timer
-from ...wire.grammar import split_value
-from ...wire.message import Message, Request, Response
+from twisted_sipua.sip.timers import Timer
+from twisted_sipua.sip.transactions.server import Incoming
+from twisted_sipua.wire.grammar import split_value
+from twisted_sipua.wire.message import Message, Request, Response
 
 if TYPE_CHECKING:
-    from .session import Session
+    from twisted_sipua.phone.calls.session import Session
 
 MIN_SECONDS = 90
 # A peer that breaks the minimum is obeyed, or it would hang up on us. But not into a flood.

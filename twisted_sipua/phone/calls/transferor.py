@@ -6,23 +6,23 @@ from urllib.parse import quote
 
 from twisted.internet.defer import Deferred
 
-from ...identity.names import is_anonymous
-from ...sip.dialog import Dialog
-from ...sip.exchange import Exchange
-from ...sip.server_transaction import Incoming
-from ...sip.timers import TIMEOUT, Timer
-from ...wire.grammar import printable, split_value
-from ...wire.headers import Address
-from ...wire.status import phrase
-from ...wire.uri import Uri
-from ..errors import PhoneError
-from ..events import CallTransfer
-from ..waiting import Waiters, sleep, unheeded
-from .dialing import Dialing
-from .endings import CANCELLED
+from twisted_sipua.identity.names import is_anonymous
+from twisted_sipua.phone.calls.endings import CANCELLED
+from twisted_sipua.phone.calls.setup.dialing import Dialing
+from twisted_sipua.phone.errors import PhoneError
+from twisted_sipua.phone.events import CallTransfer
+from twisted_sipua.phone.waiting import Waiters, sleep, unheeded
+from twisted_sipua.sip.dialog import Dialog
+from twisted_sipua.sip.exchange import Exchange
+from twisted_sipua.sip.timers import TIMEOUT, Timer
+from twisted_sipua.sip.transactions.server import Incoming
+from twisted_sipua.wire.grammar import printable, split_value
+from twisted_sipua.wire.headers import Address
+from twisted_sipua.wire.status import phrase
+from twisted_sipua.wire.uri import Uri
 
 if TYPE_CHECKING:
-    from .session import Session
+    from twisted_sipua.phone.calls.session import Session
 
 OUTCOME_SECONDS = 200  # a little over the usual time that a phone rings for
 # After a transfer the old call is the transferor's to end, but not all of them do.
@@ -182,7 +182,7 @@ class Transfers:
         self._open_refers -= 1
 
     async def _consider(self, incoming: Incoming, dialog: Dialog) -> None:
-        from ..call import place_call  # a call can make a call
+        from twisted_sipua.phone.call import place_call  # a call can make a call
 
         session, line, request = self._session, self._session.line, incoming.request
         targets = request.addresses("refer-to")

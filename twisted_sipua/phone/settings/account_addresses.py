@@ -2,12 +2,12 @@
 
 import re
 
-from ..sip.hop import TRANSPORTS
-from ..wire.addresses import one_line, read_address, unwrapped
-from ..wire.grammar import ParseError, excerpt
-from ..wire.numbers import MOST_DIGITS, read_number
-from ..wire.pasted import plain
-from ..wire.uri import Uri
+from twisted_sipua.sip.transport.hop import TRANSPORTS
+from twisted_sipua.wire.addresses import one_line, read_address, unwrapped
+from twisted_sipua.wire.grammar import ParseError, excerpt
+from twisted_sipua.wire.numbers import MOST_DIGITS, read_number
+from twisted_sipua.wire.pasted import plain
+from twisted_sipua.wire.uri import Uri
 
 _ACCOUNT, _SERVER = "sip:alice@example.com", "sip:edge.example.com;transport=tcp"
 # tls://host, tls:host:5061 and "host:5061 (TLS)". In tls:5061 the word is a host's name.

@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 from msgspec import inspect
 
-from ..wire.pasted import plain
+from twisted_sipua.wire.pasted import plain
 
 # Text that is often all digits.
 NUMERIC_TEXT = ("password", "auth_user", "display_name")

@@ -9,18 +9,24 @@ import msgspec
 from msgspec import Meta
 from msgspec.structs import force_setattr
 
-from ..media.audio import MediaError
-from ..media.sources import parse_source
-from ..sip.fingerprint import parse_fingerprint
-from ..sip.listening import ListenAddress
-from ..textfile import blaming, read_text
-from ..wire.grammar import excerpt
-from ..wire.pasted import visible, without_outer_marks
-from ..wire.uri import ip_literal, parse_host_port
-from .account_addresses import account_uri, country_code, over_transport, own_number, server_uri
-from .errors import PhoneError
-from .explain import explain
-from .loose_values import as_meant
+from twisted_sipua.media.audio.sources import parse_source
+from twisted_sipua.media.frames import MediaError
+from twisted_sipua.phone.errors import PhoneError
+from twisted_sipua.phone.settings.account_addresses import (
+    account_uri,
+    country_code,
+    over_transport,
+    own_number,
+    server_uri,
+)
+from twisted_sipua.phone.settings.explain import explain
+from twisted_sipua.phone.settings.loose_values import as_meant
+from twisted_sipua.sip.transport.fingerprint import parse_fingerprint
+from twisted_sipua.sip.transport.listening import ListenAddress
+from twisted_sipua.textfile import blaming, read_text
+from twisted_sipua.wire.grammar import excerpt
+from twisted_sipua.wire.pasted import visible, without_outer_marks
+from twisted_sipua.wire.uri import ip_literal, parse_host_port
 
 Seconds = Annotated[float, Meta(ge=0, le=10**9)]
 Count = Annotated[int, Meta(ge=1)]

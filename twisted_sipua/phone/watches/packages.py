@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, ClassVar
 
-from ..wire.grammar import ParseError, number, printable, to_text
-from .snapshots import WatchKind, WatchState
+from twisted_sipua.phone.snapshots import WatchKind, WatchState
+from twisted_sipua.wire.grammar import ParseError, number, printable, to_text
 
 if TYPE_CHECKING:
     from xml.etree.ElementTree import Element

@@ -3,25 +3,25 @@
 import random
 from typing import TYPE_CHECKING
 
-from ..sip.client_transaction import LocalResponse
-from ..sip.delivery import Path
-from ..sip.dialog import Dialog
-from ..sip.exchange import Exchange
-from ..sip.flow import Flow
-from ..sip.server_transaction import Incoming
-from ..sip.timers import TIMEOUT, Timer
-from ..wire.grammar import number, printable, split_value
-from ..wire.message import Request, Response
-from ..wire.multipart import find_part
-from ..wire.uri import Uri
-from .event_packages import PACKAGES, Package, Voicemail
-from .events import WatchChanged
-from .screening import screen
-from .snapshots import WatchInfo, WatchKind, WatchState
-from .waiting import Tasks
+from twisted_sipua.phone.accounts.screening import screen
+from twisted_sipua.phone.events import WatchChanged
+from twisted_sipua.phone.snapshots import WatchInfo, WatchKind, WatchState
+from twisted_sipua.phone.waiting import Tasks
+from twisted_sipua.phone.watches.packages import PACKAGES, Package, Voicemail
+from twisted_sipua.sip.delivery import Path
+from twisted_sipua.sip.dialog import Dialog
+from twisted_sipua.sip.exchange import Exchange
+from twisted_sipua.sip.timers import TIMEOUT, Timer
+from twisted_sipua.sip.transactions.client import LocalResponse
+from twisted_sipua.sip.transactions.server import Incoming
+from twisted_sipua.sip.transport.flow import Flow
+from twisted_sipua.wire.grammar import number, printable, split_value
+from twisted_sipua.wire.message import Request, Response
+from twisted_sipua.wire.multipart import find_part
+from twisted_sipua.wire.uri import Uri
 
 if TYPE_CHECKING:
-    from .line import Conversation, Line
+    from twisted_sipua.phone.accounts.user_agent import Conversation, Line
 
 EXPIRES = 600
 LONGEST_WAIT = 900.0

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from twisted.internet.defer import Deferred
 from twisted.names import dns
 
-from .dns_query import Client, Query, Server
+from twisted_sipua.sip.location.dns_query import Client, Query, Server
 
 MAX_ENTRIES = 4096
 MAX_QUESTIONS = 4096

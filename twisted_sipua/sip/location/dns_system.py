@@ -4,9 +4,9 @@ import os
 from collections.abc import Callable, Iterator
 from typing import Generic, NamedTuple, TypeVar
 
-from ..wire.grammar import ParseError
-from ..wire.uri import ip_literal, parse_host_port
-from .dns_query import Server
+from twisted_sipua.sip.location.dns_query import Server
+from twisted_sipua.wire.grammar import ParseError
+from twisted_sipua.wire.uri import ip_literal, parse_host_port
 
 HOSTS = "/etc/hosts"
 RESOLV_CONF = "/etc/resolv.conf"

@@ -9,14 +9,14 @@ from typing import Any
 from twisted.internet.defer import Deferred
 from twisted.names.dns import AAAA, NAPTR, SRV, A
 
-from ..wire.grammar import excerpt
-from ..wire.uri import Uri, ip_literal
-from . import dns_system
-from .dns import Resolver, Service, is_special
-from .dns_system import ResolvConf, SystemFile
-from .hop import TRANSPORTS, Hop, Unreachable, default_port
-from .system_names import SystemNames
-from .timers import first_found, within
+from twisted_sipua.sip.location import dns_system
+from twisted_sipua.sip.location.dns import Resolver, Service, is_special
+from twisted_sipua.sip.location.dns_system import ResolvConf, SystemFile
+from twisted_sipua.sip.location.system_names import SystemNames
+from twisted_sipua.sip.timers import first_found, within
+from twisted_sipua.sip.transport.hop import TRANSPORTS, Hop, Unreachable, default_port
+from twisted_sipua.wire.grammar import excerpt
+from twisted_sipua.wire.uri import Uri, ip_literal
 
 MAX_HOPS = 8
 _MAX_ADDRESSES_OF_A_SERVER = 4  # so that one server cannot crowd out its backups

@@ -7,9 +7,9 @@ from typing import Any
 
 from twisted.internet.defer import Deferred, succeed
 
-from .hop import Unreachable
-from .locator import Locator
-from .timers import Reactor, spawn
+from twisted_sipua.sip.location.locator import Locator
+from twisted_sipua.sip.timers import Reactor, spawn
+from twisted_sipua.sip.transport.hop import Unreachable
 
 MAX_SERVERS = 256
 MAX_SURVEYS = 4096

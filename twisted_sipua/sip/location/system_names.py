@@ -7,8 +7,8 @@ from contextlib import suppress
 
 from twisted.internet.defer import Deferred, succeed
 
-from .dns import MAX_RECORDS, MAX_STALE, can_ask
-from .timers import Reactor, within
+from twisted_sipua.sip.location.dns import MAX_RECORDS, MAX_STALE, can_ask
+from twisted_sipua.sip.timers import Reactor, within
 
 MAX_THREADS = 4
 MAX_QUEUED = 64

@@ -4,10 +4,10 @@ import errno
 import re
 from collections.abc import Mapping
 
-from .client_transaction import ClientTransaction
-from .flow import Flow
-from .hop import Bounced
-from .timers import Reactor, Timer
+from twisted_sipua.sip.timers import Reactor, Timer
+from twisted_sipua.sip.transactions.client import ClientTransaction
+from twisted_sipua.sip.transport.flow import Flow
+from twisted_sipua.sip.transport.hop import Bounced
 
 _METHOD_AND_BRANCH = re.compile(rb"([A-Z]+) [^\n]*\n(?:[^\n]*\n)*?Via: [^\n;]*;branch=([\w.-]+)[;\r]")
 _GATHER_SECONDS = 0.05

@@ -4,13 +4,13 @@ import enum
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from ..wire.message import Request, Response
-from .flow import Flow
-from .hop import Unreachable
-from .timers import T2, T4, TIMEOUT, Retransmitter, Timer
+from twisted_sipua.sip.timers import T2, T4, TIMEOUT, Retransmitter, Timer
+from twisted_sipua.sip.transport.flow import Flow
+from twisted_sipua.sip.transport.hop import Unreachable
+from twisted_sipua.wire.message import Request, Response
 
 if TYPE_CHECKING:
-    from .stack import Stack
+    from twisted_sipua.sip.stack import Stack
 
 
 class State(enum.Enum):

@@ -5,16 +5,16 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from ..wire.grammar import ParseError, quote, to_bytes
-from ..wire.message import HeaderLines, Request, Response
-from .client_transaction import State
-from .flow import Flow
-from .hop import Hop
-from .identifiers import MAGIC_COOKIE, new_tag
-from .timers import T4, TIMEOUT, Retransmitter, Timer
+from twisted_sipua.sip.identifiers import MAGIC_COOKIE, new_tag
+from twisted_sipua.sip.timers import T4, TIMEOUT, Retransmitter, Timer
+from twisted_sipua.sip.transactions.client import State
+from twisted_sipua.sip.transport.flow import Flow
+from twisted_sipua.sip.transport.hop import Hop
+from twisted_sipua.wire.grammar import ParseError, quote, to_bytes
+from twisted_sipua.wire.message import HeaderLines, Request, Response
 
 if TYPE_CHECKING:
-    from .stack import Stack
+    from twisted_sipua.sip.stack import Stack
 
 ServerKey = tuple[object, ...]
 

@@ -8,13 +8,13 @@ from twisted.internet.error import ConnectionRefusedError, TimeoutError
 from twisted.internet.protocol import ClientFactory
 from twisted.python.failure import Failure
 
-from .connection import Connection
-from .flow import Flow
-from .hop import Hop, Unreachable
-from .timers import Reactor, Timer
+from twisted_sipua.sip.timers import Reactor, Timer
+from twisted_sipua.sip.transport.connection import Connection
+from twisted_sipua.sip.transport.flow import Flow
+from twisted_sipua.sip.transport.hop import Hop, Unreachable
 
 if TYPE_CHECKING:
-    from .server_check import ServerCheck
+    from twisted_sipua.sip.transport.server_check import ServerCheck
 
 CONNECT_SECONDS = 8.0
 

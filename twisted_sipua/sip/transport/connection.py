@@ -11,11 +11,11 @@ from twisted.internet.protocol import Protocol, connectionDone
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from ..wire.framing import Framer, KeepAlive
-from ..wire.parser import BadMessage
-from .flow import Flow, FlowListener, HostPort
-from .hop import Hop, Unreachable
-from .timers import TIMEOUT, Reactor, Timer
+from twisted_sipua.sip.timers import TIMEOUT, Reactor, Timer
+from twisted_sipua.sip.transport.flow import Flow, FlowListener, HostPort
+from twisted_sipua.sip.transport.hop import Hop, Unreachable
+from twisted_sipua.wire.framing import Framer, KeepAlive
+from twisted_sipua.wire.parser import BadMessage
 
 # How long a peer may take over one message, and a new peer over its first.
 MESSAGE_SECONDS = TIMEOUT

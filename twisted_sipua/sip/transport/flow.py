@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Protocol
 
-from ..wire.message import Request, Response
-from ..wire.parser import BadMessage
-from .hop import Hop, Unreachable
+from twisted_sipua.sip.transport.hop import Hop, Unreachable
+from twisted_sipua.wire.message import Request, Response
+from twisted_sipua.wire.parser import BadMessage
 
 HostPort = tuple[str, int]
 

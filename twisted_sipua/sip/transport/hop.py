@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..wire.uri import format_host_port
+from twisted_sipua.wire.uri import format_host_port
 
 TRANSPORTS = ("udp", "tcp", "tls")
 

@@ -17,10 +17,10 @@ from twisted.logger import Logger
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from ..wire.parser import MAX_MESSAGE_BYTES
-from .flow import HostPort
-from .listening import WILDCARDS
-from .timers import Reactor
+from twisted_sipua.sip.timers import Reactor
+from twisted_sipua.sip.transport.flow import HostPort
+from twisted_sipua.sip.transport.listening import WILDCARDS
+from twisted_sipua.wire.parser import MAX_MESSAGE_BYTES
 
 # The socket module lacks these names.
 _IP_PKTINFO, _IP_RECVERR, _IPV6_RECVERR = 8, 11, 25

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from ..wire.grammar import excerpt, number
-from ..wire.uri import format_host_port, ip_literal
-from .hop import TRANSPORTS
+from twisted_sipua.sip.transport.hop import TRANSPORTS
+from twisted_sipua.wire.grammar import excerpt, number
+from twisted_sipua.wire.uri import format_host_port, ip_literal
 
 WILDCARDS = ("0.0.0.0", "::")
 

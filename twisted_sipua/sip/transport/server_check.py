@@ -11,10 +11,10 @@ from service_identity.cryptography import verify_certificate_hostname, verify_ce
 from twisted.internet.interfaces import IOpenSSLClientConnectionCreator
 from zope.interface import implementer
 
-from ..wire.grammar import printable
-from ..wire.uri import Uri, ip_literal
-from .fingerprint import parse_fingerprint
-from .hop import Hop
+from twisted_sipua.sip.transport.fingerprint import parse_fingerprint
+from twisted_sipua.sip.transport.hop import Hop
+from twisted_sipua.wire.grammar import printable
+from twisted_sipua.wire.uri import Uri, ip_literal
 
 _MOST_NAMES_SHOWN = 8
 _UNREADABLE = (ValueError, x509.InvalidVersion, x509.DuplicateExtension, x509.UnsupportedGeneralNameType)

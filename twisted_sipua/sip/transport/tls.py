@@ -9,9 +9,9 @@ from OpenSSL import SSL, crypto
 from twisted.internet.interfaces import IOpenSSLServerConnectionCreator
 from zope.interface import implementer
 
-from ..textfile import blaming, read_text
-from .hop import Hop
-from .server_check import ServerCheck
+from twisted_sipua.sip.transport.hop import Hop
+from twisted_sipua.sip.transport.server_check import ServerCheck
+from twisted_sipua.textfile import blaming, read_text
 
 _MAX_PEM_BYTES = 10_000_000
 

@@ -12,18 +12,18 @@ from twisted.internet.defer import Deferred, gatherResults, maybeDeferred
 from twisted.internet.error import CannotListenError
 from twisted.internet.protocol import Factory, Protocol
 
-from ..wire.parser import MAX_MESSAGE_BYTES
-from . import linux_udp
-from .connecting import ConnectAttempt
-from .connection import Backlog, Connection
-from .flow import Flow, FlowListener
-from .hop import Hop, Unreachable
-from .listening import WILDCARDS, ListenAddress
-from .timers import Reactor
-from .udp import SourceAddresses, UdpFlow, UdpSocket
+from twisted_sipua.sip.timers import Reactor
+from twisted_sipua.sip.transport import linux_udp
+from twisted_sipua.sip.transport.connecting import ConnectAttempt
+from twisted_sipua.sip.transport.connection import Backlog, Connection
+from twisted_sipua.sip.transport.flow import Flow, FlowListener
+from twisted_sipua.sip.transport.hop import Hop, Unreachable
+from twisted_sipua.sip.transport.listening import WILDCARDS, ListenAddress
+from twisted_sipua.sip.transport.udp import SourceAddresses, UdpFlow, UdpSocket
+from twisted_sipua.wire.parser import MAX_MESSAGE_BYTES
 
 if TYPE_CHECKING:
-    from .tls import TlsSetup
+    from twisted_sipua.sip.transport.tls import TlsSetup
 
 MAX_ACCEPTED_CONNECTIONS = 2000
 MAX_OPENED_CONNECTIONS = 2000
@@ -47,7 +47,7 @@ class Transports:
         self._backlog = Backlog()
 
     def use_tls(self, ca_file: str | None, cert_file: str | None, key_file: str | None) -> "TlsSetup":
-        from .tls import TlsSetup  # slow to import, and many phones never need it
+        from twisted_sipua.sip.transport.tls import TlsSetup  # slow to import, and many phones never need it
 
         self._tls = TlsSetup(ca_file, cert_file, key_file)
         return self._tls

@@ -8,12 +8,12 @@ from typing import Any
 from twisted.internet.error import MessageLengthError
 from twisted.internet.protocol import DatagramProtocol
 
-from ..wire.parser import BadMessage, parse_message
-from .flow import Flow, FlowListener, HostPort
-from .hop import Hop, Unreachable
-from .linux_udp import Asked, LinuxPort
-from .listening import WILDCARDS
-from .timers import Reactor
+from twisted_sipua.sip.timers import Reactor
+from twisted_sipua.sip.transport.flow import Flow, FlowListener, HostPort
+from twisted_sipua.sip.transport.hop import Hop, Unreachable
+from twisted_sipua.sip.transport.linux_udp import Asked, LinuxPort
+from twisted_sipua.sip.transport.listening import WILDCARDS
+from twisted_sipua.wire.parser import BadMessage, parse_message
 
 _LIKE_A_LOSS = (errno.EAGAIN, errno.ENOBUFS, errno.EPERM, errno.ECONNREFUSED)
 # Twisted would read 256 KB at a go, and the media clock would wait for all of it.

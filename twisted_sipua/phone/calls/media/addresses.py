@@ -6,19 +6,19 @@ from typing import TYPE_CHECKING
 
 from twisted.internet.defer import Deferred
 
-from ...media.plan import StreamPlan
-from ...media.stream import MediaStream
-from ...sip.flow import Flow, HostPort
-from ...sip.hop import Unreachable
-from ...sip.listening import WILDCARDS
-from ...sip.timers import within
-from ...sip.udp import SourceAddresses
-from ...wire.uri import ip_literal, parse_host_port
-from .negotiation import NotAcceptable
+from twisted_sipua.media.plan import StreamPlan
+from twisted_sipua.media.stream import MediaStream
+from twisted_sipua.phone.calls.media.negotiation import NotAcceptable
+from twisted_sipua.sip.timers import within
+from twisted_sipua.sip.transport.flow import Flow, HostPort
+from twisted_sipua.sip.transport.hop import Unreachable
+from twisted_sipua.sip.transport.listening import WILDCARDS
+from twisted_sipua.sip.transport.udp import SourceAddresses
+from twisted_sipua.wire.uri import ip_literal, parse_host_port
 
 if TYPE_CHECKING:
-    from ..core import Core
-    from ..line import Line
+    from twisted_sipua.phone.accounts.user_agent import Line
+    from twisted_sipua.phone.wiring import Core
 
 STUN_PORT = 3478
 LOOK_UP_SECONDS = 2.0

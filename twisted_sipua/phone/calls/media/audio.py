@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING
 
 from twisted.internet.defer import Deferred
 
-from ...media.audio import Frame, MediaError, Sink, Source
-from ...media.program import AudioQueue, AudioTap, check_queue_rate
-from ...media.recorder import Recorder
-from ...media.sources import ClipSource, SourceSpec, Tone
-from ...media.stream import MediaStream, Side
-from ..events import CallPlayed
-from ..pcm import Samples, pcm_bytes
-from ..waiting import Waiters
+from twisted_sipua.media.audio.program import AudioQueue, AudioTap, check_queue_rate
+from twisted_sipua.media.audio.recorder import Recorder
+from twisted_sipua.media.audio.sources import ClipSource, SourceSpec, Tone
+from twisted_sipua.media.frames import Frame, MediaError, Sink, Source
+from twisted_sipua.media.stream import MediaStream, Side
+from twisted_sipua.phone.calls.media.pcm import Samples, pcm_bytes
+from twisted_sipua.phone.events import CallPlayed
+from twisted_sipua.phone.waiting import Waiters
 
 if TYPE_CHECKING:
-    from .session import Session
+    from twisted_sipua.phone.calls.session import Session
 
 
 class CallAudio:

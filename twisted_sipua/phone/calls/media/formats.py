@@ -3,9 +3,9 @@
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
-from ...media.codecs import CODECS
-from ...wire.grammar import number
-from ...wire.sdp import Attributes, MediaSection
+from twisted_sipua.media.codecs.catalogue import CODECS
+from twisted_sipua.wire.grammar import number
+from twisted_sipua.wire.sdp import Attributes, MediaSection
 
 EVENTS = "telephone-event"
 _STATIC = {codec.static_payload_type: codec.name for codec in CODECS.values()}

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING
 
 from twisted.internet.defer import Deferred, fail, succeed
 
-from ...media.dtmf import DIGITS, MOST_QUEUED_DIGITS, PAUSE
-from ...media.plan import StreamPlan
-from ...sip.server_transaction import Incoming
-from ...wire.dial_string import read_keys
-from ...wire.grammar import ParseError, to_text
-from ..errors import PhoneError, media_errors
-from ..events import CallDtmf
-from ..waiting import Waiters, sleep
+from twisted_sipua.media.plan import StreamPlan
+from twisted_sipua.media.rtp.dtmf import DIGITS, MOST_QUEUED_DIGITS, PAUSE
+from twisted_sipua.phone.errors import PhoneError, media_errors
+from twisted_sipua.phone.events import CallDtmf
+from twisted_sipua.phone.waiting import Waiters, sleep
+from twisted_sipua.sip.transactions.server import Incoming
+from twisted_sipua.wire.dial_string import read_keys
+from twisted_sipua.wire.grammar import ParseError, to_text
 
 if TYPE_CHECKING:
-    from .session import Session
+    from twisted_sipua.phone.calls.session import Session
 
 KEY_SECONDS = 0.16
 PAUSE_SECONDS = 2.0

@@ -5,13 +5,9 @@ import random
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ...media.plan import StreamPlan
-from ...media.srtp import SUITES, SrtpKeys
-from ...sip.flow import HostPort
-from ...wire.grammar import ParseError, number
-from ...wire.sdp import MediaSection, SessionDescription, network_address
-from ...wire.uri import ip_literal
-from .formats import (
+from twisted_sipua.media.plan import StreamPlan
+from twisted_sipua.media.srtp.protection import SUITES, SrtpKeys
+from twisted_sipua.phone.calls.media.formats import (
     EVENTS,
     USUAL_EVENTS_TYPE,
     Format,
@@ -21,7 +17,11 @@ from .formats import (
     events_for,
     known_formats,
 )
-from .sdes import OFFERED_SUITES, Crypto, srtp_keys, usable_cryptos
+from twisted_sipua.phone.calls.media.sdes import OFFERED_SUITES, Crypto, srtp_keys, usable_cryptos
+from twisted_sipua.sip.transport.flow import HostPort
+from twisted_sipua.wire.grammar import ParseError, number
+from twisted_sipua.wire.sdp import MediaSection, SessionDescription, network_address
+from twisted_sipua.wire.uri import ip_literal
 
 _PLAIN, _SECURE = ("RTP/AVP", "RTP/AVPF"), ("RTP/SAVP", "RTP/SAVPF")
 _SENDS, _RECEIVES = ("sendrecv", "sendonly"), ("sendrecv", "recvonly")

@@ -8,21 +8,27 @@ from typing import TYPE_CHECKING
 from twisted.internet.defer import Deferred
 from twisted.logger import Logger
 
-from ...media.audio import MediaError
-from ...media.codecs import CODECS, make_decoder
-from ...media.plan import StreamPlan
-from ...media.stream import MediaStream
-from ...sip.flow import Flow
-from ...sip.listening import WILDCARDS
-from ...wire.grammar import ParseError
-from ...wire.sdp import SessionDescription
-from ...wire.uri import ip_literal
-from ..snapshots import CallStats
-from .media_path import advertised_address, aimed_at, is_ipv6, own_hosts, peer_address
-from .negotiation import Agreement, Choice, Negotiation, NotAcceptable
+from twisted_sipua.media.codecs.catalogue import CODECS, make_decoder
+from twisted_sipua.media.frames import MediaError
+from twisted_sipua.media.plan import StreamPlan
+from twisted_sipua.media.stream import MediaStream
+from twisted_sipua.phone.calls.media.addresses import (
+    advertised_address,
+    aimed_at,
+    is_ipv6,
+    own_hosts,
+    peer_address,
+)
+from twisted_sipua.phone.calls.media.negotiation import Agreement, Choice, Negotiation, NotAcceptable
+from twisted_sipua.phone.snapshots import CallStats
+from twisted_sipua.sip.transport.flow import Flow
+from twisted_sipua.sip.transport.listening import WILDCARDS
+from twisted_sipua.wire.grammar import ParseError
+from twisted_sipua.wire.sdp import SessionDescription
+from twisted_sipua.wire.uri import ip_literal
 
 if TYPE_CHECKING:
-    from .session import Session
+    from twisted_sipua.phone.calls.session import Session
 
 log = Logger(namespace="sipua")
 

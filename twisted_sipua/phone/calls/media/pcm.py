@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..media import wav
-from ..media.files.formats import compressed_format
-from ..media.files.sound import Unplayable, from_floats
-from .errors import PhoneError
+from twisted_sipua.media.audio import wav
+from twisted_sipua.media.files.formats import compressed_format
+from twisted_sipua.media.files.sound import Unplayable, from_floats
+from twisted_sipua.phone.errors import PhoneError
 
 Samples = bytes | bytearray | memoryview | NDArray[Any]
 

@@ -4,8 +4,8 @@ import base64
 import re
 from dataclasses import dataclass, field
 
-from ...media.srtp import SUITES, SrtpKeys
-from ...wire.sdp import MediaSection
+from twisted_sipua.media.srtp.protection import SUITES, SrtpKeys
+from twisted_sipua.wire.sdp import MediaSection
 
 OFFERED_SUITES = ("AES_CM_128_HMAC_SHA1_80", "AES_CM_128_HMAC_SHA1_32")
 # Section 6.3.7: a parameter that starts with a dash may be ignored. The others change nothing for us;

@@ -5,21 +5,21 @@ from typing import TYPE_CHECKING
 
 from twisted.internet.defer import Deferred, succeed
 
-from ...sip.dialog import Dialog
-from ...sip.server_transaction import Incoming
-from ...sip.timers import TIMEOUT, Retransmitter, Timer
-from ...wire.grammar import ParseError
-from ...wire.message import Request
-from ...wire.sdp import CONTENT_TYPE as SDP
-from ...wire.sdp import SessionDescription, find_sdp
-from ..capabilities import refuse_without_sdp
-from ..snapshots import CallEnd
-from .changes import retry_later
-from .endings import end_by_request
-from .negotiation import Choice
+from twisted_sipua.phone.calls.endings import end_by_request
+from twisted_sipua.phone.calls.media.negotiation import Choice
+from twisted_sipua.phone.calls.modification import retry_later
+from twisted_sipua.phone.capabilities import refuse_without_sdp
+from twisted_sipua.phone.snapshots import CallEnd
+from twisted_sipua.sip.dialog import Dialog
+from twisted_sipua.sip.timers import TIMEOUT, Retransmitter, Timer
+from twisted_sipua.sip.transactions.server import Incoming
+from twisted_sipua.wire.grammar import ParseError
+from twisted_sipua.wire.message import Request
+from twisted_sipua.wire.sdp import CONTENT_TYPE as SDP
+from twisted_sipua.wire.sdp import SessionDescription, find_sdp
 
 if TYPE_CHECKING:
-    from .session import Session
+    from twisted_sipua.phone.calls.session import Session
 
 # Section 13.3.1.1: a proxy may give up on a call that has been silent for three minutes.
 RING_AGAIN_SECONDS = 60.0

@@ -4,26 +4,26 @@ from typing import TYPE_CHECKING
 
 from twisted.internet.defer import Deferred, succeed
 
-from ...media.audio import MediaError
-from ...sip.dialog import Dialog
-from ...sip.exchange import Exchange
-from ...sip.flow import Flow
-from ...sip.server_transaction import Incoming
-from ...sip.timers import Timer
-from ...wire.headers import Address, header_key
-from ...wire.message import Request, Response
-from ...wire.numbers import without_separators
-from ...wire.sdp import CONTENT_TYPE as SDP
-from ...wire.uri import Uri
-from ..capabilities import advertise
-from ..snapshots import CallEnd
-from ..waiting import awaiting
-from .changes import retry_later
-from .endings import ANSWERED_ELSEWHERE, HUNG_UP, end_by_response, reason_header
-from .forks import Forks
+from twisted_sipua.media.frames import MediaError
+from twisted_sipua.phone.calls.endings import ANSWERED_ELSEWHERE, HUNG_UP, end_by_response, reason_header
+from twisted_sipua.phone.calls.modification import retry_later
+from twisted_sipua.phone.calls.setup.forks import Forks
+from twisted_sipua.phone.capabilities import advertise
+from twisted_sipua.phone.snapshots import CallEnd
+from twisted_sipua.phone.waiting import awaiting
+from twisted_sipua.sip.dialog import Dialog
+from twisted_sipua.sip.exchange import Exchange
+from twisted_sipua.sip.timers import Timer
+from twisted_sipua.sip.transactions.server import Incoming
+from twisted_sipua.sip.transport.flow import Flow
+from twisted_sipua.wire.headers import Address, header_key
+from twisted_sipua.wire.message import Request, Response
+from twisted_sipua.wire.numbers import without_separators
+from twisted_sipua.wire.sdp import CONTENT_TYPE as SDP
+from twisted_sipua.wire.uri import Uri
 
 if TYPE_CHECKING:
-    from .session import Session
+    from twisted_sipua.phone.calls.session import Session
 
 MAX_REDIRECTS = 5
 _MOST_ATTEMPTS = 5  # three ways to offer SRTP, and two longer session intervals

@@ -5,23 +5,23 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from ...sip.client_transaction import LocalResponse
-from ...sip.dialog import Dialog
-from ...sip.exchange import Exchange
-from ...sip.server_transaction import Incoming
-from ...wire.grammar import ParseError
-from ...wire.message import Response
-from ...wire.sdp import find_sdp
-from ...wire.uri import Uri
-from ..binding import local_network_of
-from ..capabilities import refuse_without_sdp
-from .acknowledgement import Ack
-from .negotiation import Agreement
-from .prack import Pracks, is_reliable
-from .remote_party import RemoteParty
+from twisted_sipua.phone.accounts.binding import local_network_of
+from twisted_sipua.phone.calls.acknowledgement import Ack
+from twisted_sipua.phone.calls.media.negotiation import Agreement
+from twisted_sipua.phone.calls.prack import Pracks, is_reliable
+from twisted_sipua.phone.calls.remote_party import RemoteParty
+from twisted_sipua.phone.capabilities import refuse_without_sdp
+from twisted_sipua.sip.dialog import Dialog
+from twisted_sipua.sip.exchange import Exchange
+from twisted_sipua.sip.transactions.client import LocalResponse
+from twisted_sipua.sip.transactions.server import Incoming
+from twisted_sipua.wire.grammar import ParseError
+from twisted_sipua.wire.message import Response
+from twisted_sipua.wire.sdp import find_sdp
+from twisted_sipua.wire.uri import Uri
 
 if TYPE_CHECKING:
-    from .session import Session
+    from twisted_sipua.phone.calls.session import Session
 
 MAX_FORKS = 32
 

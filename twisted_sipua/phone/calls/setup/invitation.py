@@ -2,23 +2,23 @@
 
 from typing import TYPE_CHECKING
 
-from ...identity.forwarding import forwarders
-from ...media.audio import MediaError
-from ...sip.hop import Unreachable
-from ...sip.server_transaction import Incoming
-from ...wire.grammar import parse_params
-from ...wire.sdp import find_sdp
-from ..call import Call
-from ..capabilities import refuse_without_sdp
-from ..directory import dialled_number, has_hops
-from ..events import CallIncoming
-from ..screening import is_from_trusted_hop, screen_from
-from .answering import Answering
-from .session import Session
-from .session_timer import refuse_short_interval
+from twisted_sipua.identity.forwarding import forwarders
+from twisted_sipua.media.frames import MediaError
+from twisted_sipua.phone.accounts.directory import dialled_number, has_hops
+from twisted_sipua.phone.accounts.screening import is_from_trusted_hop, screen_from
+from twisted_sipua.phone.call import Call
+from twisted_sipua.phone.calls.session import Session
+from twisted_sipua.phone.calls.session_timer import refuse_short_interval
+from twisted_sipua.phone.calls.setup.answering import Answering
+from twisted_sipua.phone.capabilities import refuse_without_sdp
+from twisted_sipua.phone.events import CallIncoming
+from twisted_sipua.sip.transactions.server import Incoming
+from twisted_sipua.sip.transport.hop import Unreachable
+from twisted_sipua.wire.grammar import parse_params
+from twisted_sipua.wire.sdp import find_sdp
 
 if TYPE_CHECKING:
-    from ..line import Line
+    from twisted_sipua.phone.accounts.user_agent import Line
 
 _BUSY_HEADERS = [("Retry-After", "10")]
 

@@ -1,0 +1,1 @@
+"""What `sipua call` and `sipua answer` are made of."""

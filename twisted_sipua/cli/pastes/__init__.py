@@ -1,0 +1,1 @@
+"""SIP requests as people paste them from logs and sniffers."""

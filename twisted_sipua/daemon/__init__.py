@@ -1,0 +1,1 @@
+"""The twistd plugin: its flags, config file, service, log and metrics."""

@@ -1,0 +1,1 @@
+"""Signers' certificates, and the roots that they must chain to."""

@@ -1,0 +1,1 @@
+"""Fetching from a URL that a caller chose."""

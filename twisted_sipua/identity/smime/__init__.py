@@ -1,0 +1,1 @@
+"""A registrar's S/MIME signature."""

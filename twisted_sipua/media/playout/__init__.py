@@ -1,0 +1,1 @@
+"""From packets that come late or never to steady sound."""

@@ -1,0 +1,1 @@
+"""RTP and RTCP, out and in."""

@@ -1,0 +1,1 @@
+"""Encrypted RTP and RTCP."""

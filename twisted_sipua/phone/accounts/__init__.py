@@ -1,0 +1,1 @@
+"""The parts of an account. `user_agent` puts them together."""

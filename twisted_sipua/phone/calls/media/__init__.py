@@ -1,0 +1,1 @@
+"""A call's offer and answer, its audio and its keys."""

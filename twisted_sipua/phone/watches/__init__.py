@@ -1,0 +1,1 @@
+"""Subscriptions to presence, busy lamps and voicemail."""

@@ -1,0 +1,1 @@
+"""From a name to its servers (RFC 3263)."""

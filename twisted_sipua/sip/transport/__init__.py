@@ -1,0 +1,1 @@
+"""UDP, TCP and TLS (RFC 3261 section 18)."""
