@@ -13,7 +13,7 @@ import numpy as np
 import soxr
 from twisted.internet import task
 
-from tests.audio.signals import decibels, fit, frames, rms, sine
+from tests.media.audio.signals import decibels, fit, frames, rms, sine
 from tests.media.rig import TYPES, Rig, echo_delay
 from twisted_sipua.media.audio.clips import read_clip
 from twisted_sipua.media.audio.program import PROGRAM_RATES, AudioQueue, AudioTap

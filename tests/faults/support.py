@@ -6,7 +6,7 @@ from twisted.internet.protocol import Factory, Protocol
 
 from tests.identity.support import ok
 from tests.phone.rig import AOR, Leg, sdp
-from tests.sip.fake_dns import FakeServer, SteppedReactor
+from tests.sip.location.fake_dns import FakeServer, SteppedReactor
 from twisted_sipua.identity.certificates.authority import Authority
 from twisted_sipua.identity.signing import sign_passport
 from twisted_sipua.sip.location.locator import Locator

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from tests.interop.calling import Leg, direct_account, shared_phone, wait_until
-from tests.media.test_captures import capture
-from tests.media.test_codecs import sox
+from tests.media.codecs.test_codecs import sox
+from tests.media.rtp.test_captures import capture
 from tests.support.peers import missing, need
 from tests.support.tones import read_wav
 

@@ -6,9 +6,9 @@ from itertools import pairwise
 import pytest
 
 from tests.media.rig import ELSEWHERE, SSRC, THERE, Rtp, tone_packets
-from tests.media.test_rtcp import reports
-from tests.media.test_srtp import MASTER, OTHER, SUITE
-from tests.media.test_srtp_changes import REPORT, opened, sender
+from tests.media.rtp.test_rtcp import reports
+from tests.media.srtp.test_srtp import MASTER, OTHER, SUITE
+from tests.media.srtp.test_srtp_changes import REPORT, opened, sender
 from twisted_sipua.media.srtp.protection import SrtpKeys
 
 KEYS = SrtpKeys(SUITE, OTHER, MASTER)

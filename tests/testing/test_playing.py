@@ -3,9 +3,9 @@
 import numpy as np
 from pytest_twisted import ensureDeferred
 
-from tests.audio.signals import sine
-from tests.audio.support import sox
-from tests.audio.test_formats import encoded
+from tests.media.audio.signals import sine
+from tests.media.audio.support import sox
+from tests.media.files.test_formats import encoded
 
 
 @ensureDeferred

@@ -3,8 +3,17 @@ from urllib.parse import quote
 
 import pytest
 
+from tests.control.web.browser import (
+    DESKTOP,
+    FAR_HZ,
+    THIRD_HZ,
+    TOKEN,
+    WebDaemon,
+    Window,
+    chromium,
+    direct_account,
+)
 from tests.support.daemon import Daemon, RpcError
-from tests.web.browser import DESKTOP, FAR_HZ, THIRD_HZ, TOKEN, WebDaemon, Window, chromium, direct_account
 
 
 # Not for the whole session: while Playwright is open, no other test could run an asyncio loop.

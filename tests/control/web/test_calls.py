@@ -4,10 +4,7 @@ import re
 
 from playwright.sync_api import expect
 
-from tests.support.baresip import Baresip
-from tests.support.processes import free_port
-from tests.support.tones import tone_share
-from tests.web.browser import (
+from tests.control.web.browser import (
     FAR_HZ,
     MICROPHONE_HZ,
     THIRD_HZ,
@@ -20,6 +17,9 @@ from tests.web.browser import (
     wait_for_microphone,
     wait_for_silence,
 )
+from tests.support.baresip import Baresip
+from tests.support.processes import free_port
+from tests.support.tones import tone_share
 
 RING_HZ, RINGBACK_HZ = 880, 425
 

@@ -3,8 +3,8 @@ import array
 import numpy as np
 import pytest
 
-from tests.audio.test_clips import FMT, PCM, SAMPLES, chunk, fmt, riff
-from tests.audio.test_formats import encoded, tone
+from tests.media.audio.test_clips import FMT, PCM, SAMPLES, chunk, fmt, riff
+from tests.media.files.test_formats import encoded, tone
 from twisted_sipua.phone.calls.media.pcm import pcm_bytes
 from twisted_sipua.phone.errors import PhoneError
 

@@ -8,8 +8,8 @@ import wave
 import numpy as np
 import pytest
 
-from tests.audio.signals import fit, frames, sine
-from tests.audio.support import ThreadClock, decoded_by_sox, start, worker_threads_end
+from tests.media.audio.signals import fit, frames, sine
+from tests.media.audio.support import ThreadClock, decoded_by_sox, start, worker_threads_end
 from twisted_sipua.media.audio.recorder import FLUSH_SECONDS, MAX_BACKLOG_FRAMES, Recorders
 from twisted_sipua.media.audio.wav import MAX_DATA_BYTES
 from twisted_sipua.media.frames import MediaError

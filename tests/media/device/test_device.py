@@ -14,13 +14,12 @@ from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.task import LoopingCall, deferLater
 from twisted.logger import capturedLogs
 
-from tests.audio.signals import decibels, rms
+from tests.media.audio.signals import decibels, rms
 from tests.support.peers import missing, need
 from tests.support.pulse import RATE, PulseServer
 from twisted_sipua.media.audio.clips import read_clip
 from twisted_sipua.media.audio.sources import ClipSource, Tone
-from twisted_sipua.media.device import link
-from twisted_sipua.media.device import sound_card as device
+from twisted_sipua.media.device import link, sound_card
 from twisted_sipua.media.device.sound_card import AudioDevice, SoundCard
 from twisted_sipua.media.frames import MediaError
 
@@ -52,8 +51,8 @@ def server(monkeypatch):
 
 @pytest_twisted.async_yield_fixture()
 async def card(reactor, server, monkeypatch):
-    monkeypatch.setattr(device, "RETRY_SECONDS", 0.2)
-    monkeypatch.setattr(device, "LINGER_SECONDS", 0.2)
+    monkeypatch.setattr(sound_card, "RETRY_SECONDS", 0.2)
+    monkeypatch.setattr(sound_card, "LINGER_SECONDS", 0.2)
     card = SoundCard(reactor)
     yield card
     pids = processes(card)
@@ -267,8 +266,9 @@ async def test_connecting_can_be_cancelled_or_closed(card):
 
 def test_nothing_heavy_is_loaded_until_it_is_used():
     code = (
-        "import sys; from twisted_sipua.media import clips, device, program, recorder, sources;"
-        "device.SoundCard(None);"
+        "import sys; from twisted_sipua.media.audio import clips, program, recorder, sources;"
+        "from twisted_sipua.media.device import sound_card;"
+        "sound_card.SoundCard(None);"
         "print({'soxr', 'sounddevice', 'pywebrtc_audio', 'twisted.internet.reactor'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

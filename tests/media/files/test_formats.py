@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 import soundfile
 
-from tests.audio.signals import fit, pitch, sine
-from tests.audio.support import decoded_by_sox, sox
-from tests.audio.test_clips import chunk, fmt, refusal, riff, save
+from tests.media.audio.signals import fit, pitch, sine
+from tests.media.audio.support import decoded_by_sox, sox
+from tests.media.audio.test_clips import chunk, fmt, refusal, riff, save
 from twisted_sipua.media.audio import clips
 from twisted_sipua.media.audio.clips import read_clip
 from twisted_sipua.media.codecs.catalogue import CODECS, make_encoder

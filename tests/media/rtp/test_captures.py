@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from tests.media.codecs.test_codecs import sox
 from tests.media.rig import EVENTS, SSRC, tone_packets
-from tests.media.test_codecs import sox
 from tests.support.peers import missing, need
 
 CAPTURES = Path("/usr/share/sip-tester")

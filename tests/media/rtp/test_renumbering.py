@@ -3,7 +3,7 @@
 import pytest
 
 from tests.media.rig import ELSEWHERE, EVENTS, HERE, TYPES, Call, Rtp, tone_packets
-from tests.media.test_dtmf import press
+from tests.media.rtp.test_dtmf import press
 from twisted_sipua.media.audio.sources import Tone
 
 

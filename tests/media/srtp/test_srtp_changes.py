@@ -7,7 +7,7 @@ import pytest
 from pylibsrtp import Policy, Session
 
 from tests.media.rig import ELSEWHERE, SSRC, THERE, Rtp, tone_packets
-from tests.media.test_srtp import MASTER, OTHER, SUITE, protect
+from tests.media.srtp.test_srtp import MASTER, OTHER, SUITE, protect
 from twisted_sipua.media.srtp import inbound as srtp_inbound
 from twisted_sipua.media.srtp.protection import SUITES, SrtpKeys
 from twisted_sipua.phone.calls.media.sdes import Crypto, srtp_keys, usable_cryptos

@@ -8,7 +8,7 @@ from twisted.logger import capturedLogs
 from twisted.names import dns
 from twisted.python.failure import Failure
 
-from tests.sip.fake_dns import FakeServer, SteppedReactor
+from tests.sip.location.fake_dns import FakeServer, SteppedReactor
 from twisted_sipua.sip.location import dns as cache
 from twisted_sipua.sip.location import dns_query, dns_system, system_names
 from twisted_sipua.sip.location.locator import MAX_HOPS, Locator, in_order

@@ -1,6 +1,6 @@
 """All of a provider's addresses, from a scripted DNS server."""
 
-from tests.sip.test_locator import ONE, TWO, world  # noqa: F401
+from tests.sip.location.test_locator import ONE, TWO, world  # noqa: F401
 from twisted_sipua.sip.location.dns_system import ResolvConf
 from twisted_sipua.sip.location.survey import Surveys
 

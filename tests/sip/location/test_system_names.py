@@ -8,7 +8,7 @@ import threading
 
 import pytest
 
-from tests.sip.test_locator import ONE, TWO, world  # noqa: F401
+from tests.sip.location.test_locator import ONE, TWO, world  # noqa: F401
 from twisted_sipua.sip.location import system_names
 from twisted_sipua.sip.location.dns_system import ResolvConf
 from twisted_sipua.sip.location.locator import Locator

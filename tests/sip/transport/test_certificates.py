@@ -10,7 +10,7 @@ from twisted.internet.defer import Deferred
 from twisted.internet.threads import deferToThread
 
 from tests.sip.rig import request
-from tests.sip.test_sockets import LOOPBACK, End, read_message, until
+from tests.sip.transport.test_sockets import LOOPBACK, End, read_message, until
 from tests.support.lab_pki import issue
 from tests.support.network import Network
 from tests.support.peers import need

@@ -13,7 +13,7 @@ from twisted.internet.threads import deferToThread
 
 from tests.phone.rig import audio_of, sdp
 from tests.sip.rig import request
-from tests.sip.test_sockets import LOOPBACK, end, need_address, pki  # noqa: F401
+from tests.sip.transport.test_sockets import LOOPBACK, end, need_address, pki  # noqa: F401
 from tests.support.namespaces import Namespace
 from tests.support.peers import missing
 from tests.support.processes import free_port
