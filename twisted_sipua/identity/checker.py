@@ -1,8 +1,9 @@
 """Checking every signature on a request. Importing this module is slow; `verifier` does it in a thread."""
 
 from collections.abc import Callable, Collection
-from dataclasses import replace
 from typing import Any
+
+from msgspec.structs import replace
 
 from twisted_sipua.identity.certificates.credential import Credential
 from twisted_sipua.identity.certificates.roots import Roots
@@ -78,10 +79,9 @@ class Checker:
             steps=steps,
         )
         routes, verdicts = claims.routes, claims.refused
-        every = dict.fromkeys(each for claim, route in routes.items() for each in (claim, *route.diversions))
-        credentials = {claim: self._credential(claim, certificate) for claim in every}
+        credentials = self._credentials(routes, certificate)
         pending, passed = list(routes), []
-        while pending := _still_wanted(pending, verdicts):
+        while pending:
             awaited = [self._awaited(claim, credentials[claim]) for claim in pending]
             if None in awaited:
                 claim = pending.pop(awaited.index(None))
@@ -93,6 +93,7 @@ class Checker:
                 except CheckFailed as failure:
                     verdict = Verdict.failed(claim.scheme, failure, claim.steps)
                 verdicts.append(verdict)
+                pending = pending and _still_wanted(pending, verdicts)
             elif not await self._waiting.for_any(filter(None, awaited), deadline):
                 late = CheckFailed(UNFETCHABLE, self._late)
                 verdicts += [Verdict.failed(claim.scheme, late, claim.steps) for claim in pending]
@@ -128,6 +129,15 @@ class Checker:
             raise CheckFailed(UNTRUSTED, "the system's roots were not loaded in time")
         copy.check(request, response, domain, roots.result(), self._wall_clock())
         return True
+
+    def _credentials(self, routes: dict[Claim, Route], given: bytes | None) -> dict[Claim, Job[Credential]]:
+        """Every fetch starts now, so that none waits for another."""
+        credentials: dict[Claim, Job[Credential]] = {}
+        for claim, route in routes.items():
+            for each in (claim, *route.diversions):
+                if each not in credentials:
+                    credentials[each] = self._credential(each, given)
+        return credentials
 
     def _credential(self, claim: Claim, given: bytes | None) -> Job[Credential]:
         if given is None:
@@ -171,7 +181,7 @@ class Checker:
         except CheckFailed:
             self._cache.doubt(claim.url)
             raise
-        return verdict if revocation == verdict.revocation else replace(verdict, revocation=revocation)
+        return replace(verdict, revocation=revocation)
 
     async def _follow(
         self,
@@ -206,6 +216,8 @@ def _still_wanted(pending: list[Claim], verdicts: list[Verdict]) -> list[Claim]:
 
 
 def _best(verdicts: list[Verdict]) -> Verdict:
+    if len(verdicts) == 1:
+        return verdicts[0]
     # RFC 8224 section 6.2.2: 436 only where no certificate at all could be had.
     best = max(verdicts, key=lambda each: (each.vouches, each.valid, each.status != UNFETCHABLE))
     if best.vouches and best.name is None:

@@ -1,7 +1,7 @@
 """Reads a request's Identity headers, and makes every check that needs no certificate."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from twisted_sipua.identity.caller_id import Scheme
 from twisted_sipua.identity.claim import Claim
@@ -24,8 +24,8 @@ _TITLES = {"rfc4474": "an RFC 4474 signature", "passport": "a PASSporT", "shaken
 
 @dataclass(slots=True)
 class Claims:
-    routes: dict[Claim, Route] = field(default_factory=dict)  # those that are worth a certificate
-    refused: list[Verdict] = field(default_factory=list)
+    routes: dict[Claim, Route]  # those that are worth a certificate
+    refused: list[Verdict]
 
 
 def read_claims(
@@ -39,27 +39,21 @@ def read_claims(
     steps: list[str],
 ) -> Claims:
     identities = [request.from_, *(asserted_identities(request) if trusted_hop else ())]
-    values = [value for line in request.lines("identity") for value in split_outside_quotes(line, ",")]
-    tokens = [
-        Token(value) if "." in value or ";" in value else None for value in values[:MAX_IDENTITY_VALUES]
-    ]
-    labels = (
-        [f"Identity header {n}" for n in range(1, len(tokens) + 1)] if values[1:] else ["The Identity header"]
-    )
+    headers = _headers_of(request)
 
     def passport(token: Token, own: list[str]) -> PassportClaim:
         return PassportClaim(request, token, identities, parties, has_number_roots, now, own)
 
     diversions: list[PassportClaim] = []
-    for token, label in zip(tokens, labels, strict=True):
+    for label, _, token in headers:
         if token is not None and token.ppt == "div" and len(diversions) < MAX_DIVERSIONS:
             try:
                 diversions.append(passport(token, [f"{label} signs the forwarding of the call."]))
             except (CheckFailed, ParseError) as error:
                 steps.append(f"{label} signs the forwarding of the call, and is ignored: {error}.")
 
-    claims = Claims()
-    for value, token, label in zip(values, tokens, labels, strict=False):
+    claims = Claims({}, [])
+    for label, value, token in headers:
         scheme: Scheme | None = token.scheme if token else "rfc4474"
         if scheme is None:
             if token is not None and token.ppt != "div":
@@ -83,3 +77,15 @@ def read_claims(
     if diversions and not (claims.routes or claims.refused):
         steps.append("The forwarding of the call is signed, but the call itself is not.")
     return claims
+
+
+def _headers_of(request: Request) -> list[tuple[str, str, Token | None]]:
+    """What the explanation calls each value, its text, and its token where it is a PASSporT."""
+    values = []
+    for line in request.lines("identity"):
+        values += split_outside_quotes(line, ",")
+    headers = []
+    for position, value in enumerate(values[:MAX_IDENTITY_VALUES], 1):
+        label = f"Identity header {position}" if len(values) > 1 else "The Identity header"
+        headers.append((label, value, Token(value) if "." in value or ";" in value else None))
+    return headers

@@ -21,6 +21,8 @@ def plain_number(text: str) -> str | None:
     """`text` without visual separators, if it is a telephone number. A leading + stays."""
     if text[:1].isalpha():
         return None
+    if _NUMBER.fullmatch(text):
+        return text
     number = text.translate(_SEPARATORS)
     return number if _NUMBER.fullmatch(number) else None
 
@@ -51,7 +53,9 @@ def canonical_uri(uri: Uri) -> str:
     if uri.user is None:
         return f"{uri.scheme}:{host}"
     user = uri.text.partition("@")[0].split(":")[1].lower()
-    return f"{uri.scheme}:{_ESCAPE.sub(_normal_escape, user)}@{host}"
+    if "%" in user:
+        user = _ESCAPE.sub(_normal_escape, user)
+    return f"{uri.scheme}:{user}@{host}"
 
 
 def _normal_escape(escape: re.Match[str]) -> str:

@@ -10,6 +10,7 @@ from twisted_sipua.identity.caller_id import Scheme
 from twisted_sipua.identity.certificates.credential import Credential, Grant, mismatch
 from twisted_sipua.identity.certificates.roots import Roots
 from twisted_sipua.identity.claim import bracketed_url, date_of, require_fresh
+from twisted_sipua.identity.memo import remembered
 from twisted_sipua.identity.parties import Parties
 from twisted_sipua.identity.passport.fields import parties_of
 from twisted_sipua.identity.verdict import INVALID, UNTRUSTED, CheckFailed, Verdict
@@ -17,6 +18,7 @@ from twisted_sipua.wire.grammar import excerpt, parse_params, split_outside_quot
 from twisted_sipua.wire.message import Request
 
 LIFETIME = 3600  # section 13.1
+_RSA_SHA1 = padding.PKCS1v15(), hashes.SHA1()
 
 
 def digest_string(request: Request) -> bytes:
@@ -54,9 +56,19 @@ def require_signature(credential: Credential, signature: bytes, signed: bytes) -
     if not isinstance(credential.key, rsa.RSAPublicKey):
         raise CheckFailed(UNTRUSTED, "the certificate's key is not RSA")
     try:
-        credential.key.verify(signature, signed, padding.PKCS1v15(), hashes.SHA1())
+        credential.key.verify(signature, signed, *_RSA_SHA1)
     except (InvalidSignature, ValueError):
         raise mismatch() from None
+
+
+@remembered
+def _certificate_url(identity_info: str) -> str:
+    location, *params = split_outside_quotes(identity_info, ";")
+    url = bracketed_url(location, "Identity-Info header")
+    algorithm = unquote(parse_params(";".join(params)).get("alg") or "rsa-sha1")
+    if algorithm.lower() != "rsa-sha1":
+        raise CheckFailed(INVALID, f"the algorithm is {excerpt(algorithm)}, not rsa-sha1")
+    return url
 
 
 class Rfc4474Claim:
@@ -69,11 +81,7 @@ class Rfc4474Claim:
         self.steps = steps
         self._sender = request.from_
         self._signature = signature_bytes(value)
-        location, *params = split_outside_quotes(request.get("identity-info") or "", ";")
-        self.url = bracketed_url(location, "Identity-Info header")
-        algorithm = unquote(parse_params(";".join(params)).get("alg") or "rsa-sha1")
-        if algorithm.lower() != "rsa-sha1":
-            raise CheckFailed(INVALID, f"the algorithm is {excerpt(algorithm)}, not rsa-sha1")
+        self.url = _certificate_url(request.get("identity-info") or "")
         if not self._sender.uri.is_sip:
             raise CheckFailed(INVALID, "From is not a SIP URI, so no domain can sign for it")
         # It is the whole URI that is signed, also where its user is a number.

@@ -1,8 +1,9 @@
 """The outcome of checking a request's signatures."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Literal
+
+import msgspec
 
 from twisted_sipua.identity.caller_id import Attestation, Scheme, Signature
 from twisted_sipua.wire.grammar import printable
@@ -31,8 +32,7 @@ class CheckFailed(Exception):
         super().__init__(self.reason)
 
 
-@dataclass(frozen=True, slots=True)
-class Verdict:
+class Verdict(msgspec.Struct, frozen=True):
     scheme: Scheme
     error: str | None = None
     status: int | None = None  # the response that the error deserves
@@ -43,7 +43,7 @@ class Verdict:
     name: str | None = None  # where it was signed too
     forwarded_by: Sequence[Uri] = ()  # the latest first
     revocation: Revocation = "no_list"
-    steps: list[str] = field(default_factory=list)
+    steps: list[str] = msgspec.field(default_factory=list)
 
     @staticmethod
     def failed(scheme: Scheme, failure: CheckFailed, steps: list[str]) -> "Verdict":

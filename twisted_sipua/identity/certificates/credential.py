@@ -44,6 +44,7 @@ class Grant:
     path: Sequence[Certificate]
     roots: Roots
     revocable: Sequence[Revocable]
+    covers_every_number: bool  # as a carrier's does
 
     def require_domain(self, host: str, *, wildcards: bool = False) -> None:
         host = host.rstrip(".")
@@ -167,6 +168,7 @@ def _grant(path: list[Certificate], roots: Roots) -> Grant:
         path,
         roots,
         Revocable.in_path(path, for_numbers=number_lists[0] is not None),
+        number_lists[0] is not None and all(each.provider_codes for each in number_lists if each is not None),
     )
 
 

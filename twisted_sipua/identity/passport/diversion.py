@@ -20,6 +20,19 @@ DIRECT = Route()
 def route_to_us(claim: PassportClaim, diversions: Sequence[PassportClaim], parties: Parties) -> Route:
     """No signature is checked here. Raises CheckFailed where there is no way."""
     is_ours = parties.accepts(claim.callees)
+    found = _way_to_us(claim, diversions, parties) if diversions else []
+    if found:
+        claim.steps.append("It is for another callee, from whom signed forwarding leads to us.")
+        return Route(found, not is_ours)
+    if not is_ours:
+        raise parties.for_somebody_else(claim.callees)
+    claim.steps.append("Its destination is the callee.")
+    return DIRECT
+
+
+def _way_to_us(
+    claim: PassportClaim, diversions: Sequence[PassportClaim], parties: Parties
+) -> list[PassportClaim]:
     unused = [each for each in diversions if parties.are_same(each.caller, claim.caller)]
     ways: deque[list[PassportClaim]] = deque([[claim]] if unused else [])
     found: list[PassportClaim] = []
@@ -30,13 +43,7 @@ def route_to_us(claim: PassportClaim, diversions: Sequence[PassportClaim], parti
         for step in [each for each in unused if _follows(each, way[-1], parties)]:
             unused.remove(step)
             ways.append([*way, step])
-    if found:
-        claim.steps.append("It is for another callee, from whom signed forwarding leads to us.")
-        return Route(found, not is_ours)
-    if not is_ours:
-        raise parties.for_somebody_else(claim.callees)
-    claim.steps.append("Its destination is the callee.")
-    return DIRECT
+    return found
 
 
 def forwarders_on(route: Route, parties: Parties) -> list[Uri]:

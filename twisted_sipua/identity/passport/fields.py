@@ -3,6 +3,7 @@
 import re
 from typing import Any, NamedTuple
 
+from twisted_sipua.identity.memo import remembered
 from twisted_sipua.identity.names import canonical_number, canonical_uri, plain_number
 from twisted_sipua.wire.grammar import ParseError
 from twisted_sipua.wire.message import Request
@@ -17,11 +18,24 @@ class Party(NamedTuple):
     value: str  # canonical
 
 
-def parties_of(uri: Uri) -> list[Party]:
+def parties_of(uri: Uri) -> tuple[Party, ...]:
     """A numeric user may have been signed as a number or as a URI (section 8.1). The number comes first."""
+    return _parties_at(uri.text)
+
+
+# One check asks several times about its caller, and every check about the account.
+@remembered
+def _parties_at(text: str) -> tuple[Party, ...]:
+    uri = Uri.parse(text)
     number = canonical_number(uri)
-    parties = [Party("tn", number)] if number else []
-    return [*parties, Party("uri", canonical_uri(uri))] if uri.is_sip or not number else parties
+    if not number:
+        return (_as_uri(text),)
+    return (Party("tn", number), _as_uri(text)) if uri.is_sip else (Party("tn", number),)
+
+
+@remembered
+def _as_uri(text: str) -> Party:
+    return Party("uri", canonical_uri(Uri.parse(text)))
 
 
 def parties_in(claim: object) -> list[Party]:
@@ -34,14 +48,16 @@ def parties_in(claim: object) -> list[Party]:
             parties.append(Party("tn", plain.lstrip("+")))
     for text in _strings(claim.get("uri")):
         try:
-            parties.append(Party("uri", canonical_uri(Uri.parse(text))))
+            parties.append(_as_uri(text))
         except ParseError:
             continue
     return parties
 
 
 def _strings(value: object) -> list[str]:
-    return [item for item in (value if isinstance(value, list) else [value]) if isinstance(item, str)]
+    if isinstance(value, list):
+        return [item for item in value if isinstance(item, str)]
+    return [value] if isinstance(value, str) else []
 
 
 def media_keys(request: Request) -> list[dict[str, str]]:

@@ -14,6 +14,8 @@ from cryptography.hazmat.primitives.asymmetric.utils import decode_dss_signature
 from twisted_sipua.identity.verdict import INVALID, CheckFailed
 
 _BASE64URL = re.compile(r"[A-Za-z0-9_-]*")
+_OBJECT = msgspec.json.Decoder(dict[str, Any])
+_SORTED = msgspec.json.Encoder(order="sorted")
 _ES256 = ec.ECDSA(hashes.SHA256())
 
 
@@ -32,14 +34,14 @@ def decode(text: str) -> bytes:
 def encode_object(value: Mapping[str, Any]) -> str:
     """RFC 8225 section 9: keys in order, and no white space."""
     try:
-        return encode(msgspec.json.encode(value, order="sorted"))
+        return encode(_SORTED.encode(value))
     except UnicodeError:
         raise CheckFailed(INVALID, "a signed header is not UTF-8") from None
 
 
 def decode_object(text: str) -> dict[str, Any]:
     try:
-        return msgspec.json.decode(decode(text), type=dict[str, Any])
+        return _OBJECT.decode(decode(text))
     except (msgspec.MsgspecError, ValueError, RecursionError):
         raise CheckFailed(INVALID, "the PASSporT is not a JSON object") from None
 

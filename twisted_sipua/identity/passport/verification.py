@@ -1,7 +1,7 @@
 """Verifying a PASSporT in an Identity header: RFC 8224 and 8225, with SHAKEN, `div` and `rcd`."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import msgspec
 from cryptography.hazmat.primitives.asymmetric import ec
@@ -10,6 +10,7 @@ from twisted_sipua.identity.caller_id import Attestation, Scheme
 from twisted_sipua.identity.certificates.credential import Credential, Grant, mismatch
 from twisted_sipua.identity.certificates.roots import Roots
 from twisted_sipua.identity.claim import bracketed_url, date_of, require_fresh
+from twisted_sipua.identity.memo import remembered
 from twisted_sipua.identity.parties import Parties
 from twisted_sipua.identity.passport import jws
 from twisted_sipua.identity.passport.fields import (
@@ -32,7 +33,7 @@ LIFETIME = 60  # RFC 8224 section 6.2, step 4
 MAX_CALLEES = 32
 
 
-class _Reading(NamedTuple):
+class _Reading(msgspec.Struct, frozen=True):
     """What may have been signed. The full form says; the compact form can leave a few choices."""
 
     signed: str
@@ -80,9 +81,7 @@ class PassportClaim:
         require_fresh(self.signed_at, now, LIFETIME, steps)
         # Call-ID is unsigned here, and anyone can negate s; r stays the same in every copy.
         self.fingerprint = self._signature[:32]
-        self.needs_domain_roots = any(
-            (self.forwarder or reading.orig).kind == "uri" for reading in self._readings
-        )
+        self.needs_domain_roots = "uri" in [(self.forwarder or each.orig).kind for each in self._readings]
         if not self.needs_domain_roots and not has_number_roots:
             raise _no_number_roots()
 
@@ -90,7 +89,7 @@ class PassportClaim:
     def caller(self) -> Party:
         return self._readings[0].orig
 
-    def _check_header(self, header: dict[str, Any]) -> None:
+    def _check_header(self, header: Mapping[str, Any]) -> None:
         _require_es256(header.get("alg"))
         if header.get("typ") != "passport":
             raise CheckFailed(INVALID, "the token's type is not passport")
@@ -134,7 +133,7 @@ class PassportClaim:
             )
             raise CheckFailed(INVALID, title)
         self.signed_at = date_of(request)
-        header, keys = jws.encode_object(header_for(self.url)), media_keys(request)
+        header, keys = _compact_header(self.url), media_keys(request)
         self.callees = self._parties.possible_callees()
         if not self.callees:
             raise self._parties.for_somebody_else(parties_of(request.to.uri))
@@ -162,7 +161,8 @@ class PassportClaim:
         number = None
         if party.kind == "tn":
             signer = credential.holder
-            grant.require_number(self._parties.meant(party).value)
+            if not grant.covers_every_number:  # which spares a slow look at the numbering plan
+                grant.require_number(self._parties.meant(party).value)
             self.steps.append(f"The certificate's TNAuthList covers the {role} number.")
             number = self._parties.shown_number(reading.orig, reading.identity.uri)
         else:
@@ -207,6 +207,11 @@ class PassportClaim:
             if jws.verifies(key, self._signature, reading.signed):
                 return reading
         raise mismatch()
+
+
+@remembered
+def _compact_header(url: str) -> str:
+    return jws.encode_object(header_for(url))
 
 
 def _require_es256(algorithm: object) -> None:
