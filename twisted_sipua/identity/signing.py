@@ -21,8 +21,7 @@ from twisted_sipua.identity.certificates.authority import Issued
 from twisted_sipua.identity.certificates.reading import raw_extension
 from twisted_sipua.identity.certificates.stir_extensions import TN_AUTH_LIST
 from twisted_sipua.identity.claim import date_of, require_fresh
-from twisted_sipua.identity.passport import jws
-from twisted_sipua.identity.passport import verification as passport
+from twisted_sipua.identity.passport import jws, verification
 from twisted_sipua.identity.passport.fields import Party, claims_for, header_for, media_keys, parties_of
 from twisted_sipua.identity.rfc4474 import digest_string
 from twisted_sipua.identity.verdict import CheckFailed
@@ -127,7 +126,7 @@ def _claims(request: Request, orig: Uri | None, kind: str, now: float | None) ->
     caller: Party | None = next((p for p in parties_of(orig or request.from_.uri) if p.kind == kind), None)
     if caller is None:
         raise ValueError(f"the caller is not a {'telephone number' if kind == 'tn' else 'SIP URI'}")
-    signed_at = _stamp(request, now, passport.LIFETIME)
+    signed_at = _stamp(request, now, verification.LIFETIME)
     return claims_for(caller, parties_of(request.to.uri)[0], signed_at, media_keys(request))
 
 

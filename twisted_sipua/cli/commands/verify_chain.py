@@ -18,8 +18,8 @@ from twisted_sipua.identity.fetching.address_guard import AddressGuard
 from twisted_sipua.identity.fetching.download import Downloader
 from twisted_sipua.identity.jobs import Waiting
 from twisted_sipua.identity.revocation.crl_source import FETCH_SECONDS
-from twisted_sipua.identity.revocation.lookup import Revocation, Revocations
-from twisted_sipua.identity.verdict import UNTRUSTED, CheckFailed
+from twisted_sipua.identity.revocation.lookup import Revocations
+from twisted_sipua.identity.verdict import UNTRUSTED, CheckFailed, Revocation
 from twisted_sipua.sip.location.locator import Locator
 
 MAX_FILE_BYTES = 2**20

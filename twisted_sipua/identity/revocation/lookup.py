@@ -1,7 +1,7 @@
 """Whether a certificate in a valid path has been revoked, by the lists that the certificates name."""
 
 from collections import OrderedDict
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 from twisted_sipua.identity.certificates.credential import Grant
 from twisted_sipua.identity.certificates.roots import Roots
@@ -9,7 +9,7 @@ from twisted_sipua.identity.fetching.download import Downloader
 from twisted_sipua.identity.jobs import Waiting
 from twisted_sipua.identity.revocation.crl_source import CLOCK_SKEW, ListSource
 from twisted_sipua.identity.revocation.distribution_points import Point, Revocable
-from twisted_sipua.identity.verdict import UNTRUSTED, CheckFailed
+from twisted_sipua.identity.verdict import UNTRUSTED, CheckFailed, Revocation
 from twisted_sipua.wire.dates import format_date
 from twisted_sipua.wire.grammar import excerpt
 
@@ -17,8 +17,6 @@ from twisted_sipua.wire.grammar import excerpt
 MAX_LISTS = 64
 MAX_ENTRIES = 200_000
 MAX_FETCHES = 8
-
-Revocation = Literal["good", "unknown", "no_list"]
 
 
 class _Finding(NamedTuple):
