@@ -3,13 +3,14 @@
 from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from twisted.internet.defer import Deferred
 from twisted.logger import Logger
 
 from twisted_sipua.sip.identifiers import new_branch
 from twisted_sipua.sip.routing import over_tls
+from twisted_sipua.sip.stack import Stack
 from twisted_sipua.sip.timers import T1, Timer, spawn, within
 from twisted_sipua.sip.transactions.client import (
     ClientTransaction,
@@ -23,14 +24,11 @@ from twisted_sipua.sip.transport.udp import UdpFlow
 from twisted_sipua.wire.message import Request, Response
 from twisted_sipua.wire.uri import Uri, format_host_port, ip_literal
 
-if TYPE_CHECKING:
-    from twisted_sipua.sip.stack import Stack
-
 MAX_UDP_BYTES = 1300  # RFC 3261 section 18.1.1
 # Where another server is left to try, a silent one gets this long instead of 32 s.
 FAILOVER_SECONDS = 10 * T1
 AVOID_SECONDS = 60.0
-_TCP_PATIENCE = _DNS_PATIENCE = 2 * T1
+_TCP_WAIT_SECONDS = _DNS_WAIT_SECONDS = 2 * T1
 _AVOID_TCP_SECONDS = 600.0
 _MAX_RETRY_AFTER = 3600
 
@@ -65,7 +63,7 @@ class Delivery:
 
     def __init__(
         self,
-        stack: "Stack",
+        stack: Stack,
         request: Request,
         path: Path,
         on_response: Callable[[Response], None],
@@ -77,7 +75,7 @@ class Delivery:
         self._stack, self._path, self._on_response, self._prepare = stack, path, on_response, prepare
         self._left: list[Hop | Flow] = []
         self._transaction: ClientTransaction | None = None
-        self._patience = Timer(stack.reactor)
+        self._failover_timer = Timer(stack.reactor)
         self._cancelled = False
         self._search: object = None  # marks the search for a server that is under way, if one is still wanted
         self._failure: Response | None = None  # what to report if no further server can be reached
@@ -91,7 +89,7 @@ class Delivery:
         if self._cancelled:
             return
         self._cancelled = True
-        self._patience.stop()
+        self._failover_timer.stop()
         if self._transaction is None:
             self._on_response(LocalResponse(self._template, Unreachable("connect", "cancelled"), 487))
         elif isinstance(self._transaction, InviteClient):
@@ -139,7 +137,7 @@ class Delivery:
 
     async def _if_found_soon(self, locating: Coroutine[Any, Any, list[Hop]]) -> list[Hop]:
         try:
-            return await within(self._stack.reactor, _DNS_PATIENCE, Deferred.fromCoroutine(locating), [])
+            return await within(self._stack.reactor, _DNS_WAIT_SECONDS, Deferred.fromCoroutine(locating), [])
         except Unreachable:
             return []
 
@@ -198,7 +196,7 @@ class Delivery:
             self._stack.transmit(request.encode(), carrier)
             return
         kind = InviteClient if request.method == "INVITE" else NonInviteClient
-        transaction = kind(self._stack, request, carrier, self._received)
+        transaction = kind(self._stack.client_transactions, request, carrier, self._received)
         self._leave_silent_server()
         self._transaction, self._search = transaction, None
         if carrier is not flow:
@@ -207,7 +205,7 @@ class Delivery:
             # A connection that has served before may have died unnoticed, while its server is well.
             self._if_closed = flow.hop if flow.reads and not flow.accepted else None
         if self._left:
-            self._patience.start(FAILOVER_SECONDS, lambda: spawn(self._try_next()))
+            self._failover_timer.start(FAILOVER_SECONDS, lambda: spawn(self._try_next()))
         transaction.start()
 
     async def _tcp_instead(self, udp: Hop) -> Flow | None:
@@ -216,14 +214,14 @@ class Delivery:
             return None
         with suppress(Unreachable):
             connecting: Deferred[Flow | None] = Deferred.fromCoroutine(self._stack.transports.flow_to(hop))
-            flow = await within(self._stack.reactor, _TCP_PATIENCE, connecting, None)
+            flow = await within(self._stack.reactor, _TCP_WAIT_SECONDS, connecting, None)
             if flow is not None:
                 return flow
         self._stack.note_failure(hop, _AVOID_TCP_SECONDS)
         return None
 
     def _received(self, response: Response) -> None:
-        self._patience.stop()
+        self._failover_timer.stop()
         assert self._transaction is not None
         hop = self._transaction.flow.hop
         if not isinstance(response, LocalResponse) and response.status != 503:

@@ -7,20 +7,19 @@ from twisted.logger import Logger
 
 from twisted_sipua.sip.location.locator import Locator
 from twisted_sipua.sip.location.survey import Surveys
-from twisted_sipua.sip.timers import TIMEOUT, Expiries, Reactor, spawn
-from twisted_sipua.sip.trace import Packet, mask
+from twisted_sipua.sip.sender import Sender
+from twisted_sipua.sip.timers import Reactor
 from twisted_sipua.sip.transactions.bounces import Bounces
-from twisted_sipua.sip.transactions.client import ClientTransaction, State
+from twisted_sipua.sip.transactions.client import ClientTransactions
 from twisted_sipua.sip.transactions.server import (
     Incoming,
     InviteServer,
     NonInviteServer,
-    ServerKey,
-    ServerTransaction,
+    ServerTransactions,
     server_key,
     stateless_refusal,
 )
-from twisted_sipua.sip.transport.flow import Flow, HostPort
+from twisted_sipua.sip.transport.flow import Flow
 from twisted_sipua.sip.transport.hop import Hop, Unreachable, default_port
 from twisted_sipua.sip.transport.transports import Transports
 from twisted_sipua.sip.transport.udp import UdpFlow
@@ -51,12 +50,11 @@ class Stack:
         self.transports = Transports(reactor, self)
         self.locator = Locator(reactor, nameservers)
         self.surveys = Surveys(reactor)
-        self.client_transactions: dict[tuple[str, str], ClientTransaction] = {}
-        self.server_transactions: dict[ServerKey, ServerTransaction] = {}
-        self.server_transaction_bytes = 0
+        self._sender = Sender(self.transports)
+        self.client_transactions = ClientTransactions(reactor, self._sender)
+        self.server_transactions = ServerTransactions(reactor, self._sender)
         self.is_in_call: Callable[[Request], bool] = lambda request: False
-        self.lingering = Expiries(reactor, TIMEOUT)
-        self.tracers: list[Callable[[Packet], object]] = []
+        self.tracers = self._sender.tracers
         self.keep_alive_listeners: dict[Flow, Callable[[bytes], None]] = {}
         self._on_request, self._on_ack = on_request, on_ack
         self._bounces = Bounces(reactor, self.client_transactions)
@@ -66,11 +64,8 @@ class Stack:
         self.locator.close()
         self._bounces.close()
         closing = self.transports.close()
-        for client in list(self.client_transactions.values()):
-            client.abandon(Unreachable("connect", "the phone has stopped"))
-        for server in list(self.server_transactions.values()):
-            server.terminate()
-        self.lingering.clear()
+        self.client_transactions.abandon_all(Unreachable("connect", "the phone has stopped"))
+        self.server_transactions.terminate_all()
         await closing
 
     def note_failure(self, hop: Hop, seconds: float) -> None:
@@ -84,47 +79,13 @@ class Stack:
     def failed_lately(self, hop: Hop) -> bool:
         return hop in self._failed_until and self._failed_until[hop] > self.reactor.seconds()
 
-    # Sending
+    @property
+    def server_transaction_bytes(self) -> int:
+        return self.server_transactions.size
 
     def transmit(self, data: bytes, flow: Flow) -> None:
-        if self.tracers:
-            self._trace(True, data, flow)
-        flow.send(data)
-
-    def transmit_response(self, data: bytes, flow: Flow, return_hop: Hop) -> None:
-        """RFC 3261 section 18.2.2. A failure changes no transaction's state (RFC 6026 section 7.1)."""
-        if flow.is_open:
-            with suppress(Unreachable):
-                self.transmit(data, flow)
-        else:
-            spawn(self._transmit_afresh(data, return_hop))
-
-    async def _transmit_afresh(self, data: bytes, hop: Hop) -> None:
-        with suppress(Unreachable):
-            self.transmit(data, await self.transports.flow_to(hop))
-
-    def start_on_open_flow(self, transaction: ClientTransaction) -> None:
-        """Start a transaction that must reach the same hop, even if its connection has closed since."""
-
-        async def start() -> None:
-            with suppress(Unreachable):
-                if not transaction.flow.is_open:
-                    transaction.flow = await self.transports.flow_to(transaction.flow.hop)
-                transaction.start()
-
-        if not self.transports.closed:
-            spawn(start())
-
-    def _trace(self, outgoing: bool, data: bytes, flow: Flow) -> None:
-        local: HostPort = (flow.bound_host, 0)
-        with suppress(Unreachable):
-            local = flow.local
-        packet = Packet(outgoing, flow.hop.transport, local, (flow.hop.host, flow.hop.port), mask(data))
-        for tracer in list(self.tracers):
-            try:
-                tracer(packet)
-            except Exception:
-                log.failure("A tracer failed")
+        """Send outside any transaction."""
+        self._sender.send(data, flow)
 
     # Receiving
 
@@ -138,7 +99,7 @@ class Stack:
     def bad_message_received(self, error: BadMessage, flow: Flow) -> None:
         request = error.request
         if self.tracers and (data := error.raw or (request and request.encode())):
-            self._trace(False, data, flow)
+            self._sender.trace(False, data, flow)
         if request is not None and request.method != "ACK" and "via" in request:
             with suppress(ParseError):
                 flow = _response_path(request, flow)[0]
@@ -149,7 +110,7 @@ class Stack:
         if self.transports.closed:
             return
         if self.tracers:
-            self._trace(False, message.raw, flow)
+            self._sender.trace(False, message.raw, flow)
         try:
             if isinstance(message, Request):
                 self._request_received(message, flow)
@@ -180,13 +141,7 @@ class Stack:
         if self._is_full(1) and (self._is_full(1 + SHARE_KEPT_FOR_CALLS) or not self._serves_a_call(request)):
             self._serve_overloaded(request, reply_flow)
             return
-        if method == "INVITE":
-            transaction = InviteServer(self, key, reply_flow, return_hop, State.PROCEEDING)
-        else:
-            transaction = NonInviteServer(self, key, reply_flow, return_hop, State.TRYING)
-        self.server_transactions[key] = transaction
-        transaction.size = len(request.raw)
-        self.server_transaction_bytes += transaction.size
+        transaction = self.server_transactions.begin(key, request, reply_flow, return_hop)
         incoming = transaction.pending = Incoming(request, flow, transaction)
         try:
             if method == "CANCEL":
@@ -206,7 +161,7 @@ class Stack:
     def _is_full(self, share: float) -> bool:
         return (
             len(self.server_transactions) >= MAX_SERVER_TRANSACTIONS * share
-            or self.server_transaction_bytes >= MAX_SERVER_TRANSACTION_BYTES * share
+            or self.server_transactions.size >= MAX_SERVER_TRANSACTION_BYTES * share
         )
 
     def _serves_a_call(self, request: Request) -> bool:

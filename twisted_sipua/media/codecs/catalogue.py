@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 
 from twisted_sipua.media.codecs import g711
+from twisted_sipua.media.codecs.interface import Decoder, Encoder
 from twisted_sipua.media.frames import FRAMES_PER_SECOND, Frame
 
 _MOST_KNOWN_FRAMES = 30 * FRAMES_PER_SECOND
@@ -39,34 +40,6 @@ def silence(rate: int) -> Frame:
     frame = np.zeros(rate // FRAMES_PER_SECOND, np.int16)
     frame.flags.writeable = False
     return frame
-
-
-class Encoder:
-    def encode(self, samples: Frame) -> bytes:
-        raise NotImplementedError
-
-    def expect_loss(self, fraction: float) -> None:
-        """The peer reports this much loss. Only a codec with redundancy can act on it."""
-
-
-class Decoder:
-    # Whether `conceal` and `recover` work.
-    repairs_loss = False
-
-    def samples_in(self, payload: bytes) -> int:
-        """How long the payload plays, without decoding it; 0 if it is malformed."""
-        raise NotImplementedError
-
-    def decode(self, payload: bytes) -> Frame:
-        raise NotImplementedError
-
-    def conceal(self, count: int) -> Frame:
-        """At least `count` samples that continue the sound."""
-        raise NotImplementedError
-
-    def recover(self, payload: bytes) -> Frame:
-        """The packet before this one, from the redundancy in this one."""
-        raise NotImplementedError
 
 
 class _G711(g711.Law, Encoder, Decoder):

@@ -7,7 +7,7 @@ import opuslib_next
 from opuslib_next.api.decoder import libopus_decode
 from opuslib_next.api.encoder import libopus_encode
 
-from twisted_sipua.media.codecs.catalogue import Decoder, Encoder
+from twisted_sipua.media.codecs.interface import Decoder, Encoder
 from twisted_sipua.media.frames import Frame
 
 RATE = 48000

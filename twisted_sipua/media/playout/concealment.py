@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from twisted_sipua.media.codecs.catalogue import Decoder
+from twisted_sipua.media.codecs.interface import Decoder
 from twisted_sipua.media.frames import Frame
 
 FULL_LEVEL_SECONDS = 0.02

@@ -6,7 +6,8 @@ the other's Opus and keys, unless one of them takes up the other's numbers.
 
 from dataclasses import replace
 
-from twisted_sipua.media.codecs.catalogue import CODECS, Decoder, make_decoder
+from twisted_sipua.media.codecs.catalogue import CODECS, make_decoder
+from twisted_sipua.media.codecs.interface import Decoder
 from twisted_sipua.media.plan import StreamPlan
 from twisted_sipua.media.rtp.dtmf import DIGITS, EVENT
 from twisted_sipua.media.rtp.packet import Packet

@@ -4,7 +4,8 @@ import os
 
 import numpy as np
 
-from twisted_sipua.media.codecs.catalogue import CODECS, Encoder, make_encoder
+from twisted_sipua.media.codecs.catalogue import CODECS, make_encoder
+from twisted_sipua.media.codecs.interface import Encoder
 from twisted_sipua.media.frames import FRAMES_PER_SECOND, Frame, MediaError
 from twisted_sipua.media.plan import StreamPlan
 from twisted_sipua.media.rtp import keepalive

@@ -2,15 +2,12 @@
 
 import enum
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
-from twisted_sipua.sip.timers import T2, T4, TIMEOUT, Retransmitter, Timer
+from twisted_sipua.sip.sender import Sender
+from twisted_sipua.sip.timers import T2, T4, TIMEOUT, Reactor, Retransmitter, Timer
 from twisted_sipua.sip.transport.flow import Flow
 from twisted_sipua.sip.transport.hop import Unreachable
 from twisted_sipua.wire.message import Request, Response
-
-if TYPE_CHECKING:
-    from twisted_sipua.sip.stack import Stack
 
 
 class State(enum.Enum):
@@ -37,19 +34,34 @@ class LocalResponse(Response):
 def _ignore(_: Response) -> None: ...
 
 
+class ClientTransactions(dict[tuple[str, str], "ClientTransaction"]):
+    """Those that are running, by branch and method, and the clock and the sender that they share."""
+
+    def __init__(self, reactor: Reactor, sender: Sender) -> None:
+        self.reactor, self.sender = reactor, sender
+
+    def abandon_all(self, failure: Unreachable) -> None:
+        for transaction in list(self.values()):
+            transaction.abandon(failure)
+
+
 class ClientTransaction:
     def __init__(
-        self, stack: "Stack", request: Request, flow: Flow, on_response: Callable[[Response], None] = _ignore
+        self,
+        table: ClientTransactions,
+        request: Request,
+        flow: Flow,
+        on_response: Callable[[Response], None] = _ignore,
     ) -> None:
         self.request = request
         self.flow = flow
         self.on_response = on_response
         self.key = (request.via.branch, request.method)
         self.state = State.CALLING if request.method == "INVITE" else State.TRYING
-        self._stack = stack
+        self._table = table
         self.data = request.encode()
         self._waiting: Retransmitter | None = None
-        self._timer = Timer(stack.reactor)
+        self._timer = Timer(table.reactor)
         self._silenced = False
         self._reads_at_start = 0
 
@@ -58,14 +70,18 @@ class ClientTransaction:
         return self.state in (State.CALLING, State.TRYING)
 
     def start(self) -> None:
-        self._stack.client_transactions[self.key] = self
+        self._table[self.key] = self
         self._reads_at_start = self.flow.reads
         # Timers A and B, or E and F.
         resend = None if self.flow.reliable else self._transmit
         cap = TIMEOUT if self.state is State.CALLING else T2
-        self._waiting = Retransmitter(self._stack.reactor, resend, self._time_out, cap)
+        self._waiting = Retransmitter(self._table.reactor, resend, self._time_out, cap)
         self.flow.watch(self._flow_closed)
         self._transmit()
+
+    def start_on(self, flow: Flow) -> None:
+        self.flow = flow
+        self.start()
 
     def silence(self) -> None:
         """Send no more copies of the request, but still take a late response."""
@@ -78,7 +94,7 @@ class ClientTransaction:
         self.state = State.TERMINATED
         self._stop_waiting()
         self._timer.stop()
-        self._stack.client_transactions.pop(self.key, None)
+        self._table.pop(self.key, None)
         self.on_response = _ignore
 
     def abandon(self, failure: Unreachable) -> None:
@@ -92,7 +108,7 @@ class ClientTransaction:
         if self._silenced:
             return
         try:
-            self._stack.transmit(self.data, self.flow)
+            self._table.sender.send(self.data, self.flow)
         except Unreachable as failure:
             self._fail(failure)
 
@@ -185,10 +201,11 @@ class InviteClient(ClientTransaction):
     def _send_cancel(self) -> None:
         if self._cancel is not None:
             self._timer.start(TIMEOUT, self._time_out)
-            self._stack.start_on_open_flow(NonInviteClient(self._stack, self._cancel, self.flow))
+            cancel = NonInviteClient(self._table, self._cancel, self.flow)
+            self._table.sender.with_open_flow(self.flow, cancel.start_on)
 
     def _send_ack(self) -> None:
-        self._stack.transmit_response(self._ack, self.flow, self.flow.hop)  # which reconnects if need be
+        self._table.sender.send_or_reconnect(self._ack, self.flow, self.flow.hop)
 
     def _same_hop_request(self, method: str, to: str) -> Request:
         """RFC 3261 sections 9.1 and 17.1.1.3."""

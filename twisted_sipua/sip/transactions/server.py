@@ -3,18 +3,15 @@
 import hashlib
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 from twisted_sipua.sip.identifiers import MAGIC_COOKIE, new_tag
-from twisted_sipua.sip.timers import T4, TIMEOUT, Retransmitter, Timer
+from twisted_sipua.sip.sender import Sender
+from twisted_sipua.sip.timers import T4, TIMEOUT, Expiries, Reactor, Retransmitter, Timer
 from twisted_sipua.sip.transactions.client import State
 from twisted_sipua.sip.transport.flow import Flow
 from twisted_sipua.sip.transport.hop import Hop
 from twisted_sipua.wire.grammar import ParseError, quote, to_bytes
 from twisted_sipua.wire.message import HeaderLines, Request, Response
-
-if TYPE_CHECKING:
-    from twisted_sipua.sip.stack import Stack
 
 ServerKey = tuple[object, ...]
 
@@ -28,6 +25,31 @@ def server_key(request: Request, method: str) -> ServerKey:
     return branch, via.host, via.port, method, request.call_id, request.from_.tag, request.cseq.number
 
 
+class ServerTransactions(dict[ServerKey, "ServerTransaction"]):
+    """Those that are running, and the clock and the sender that they share."""
+
+    def __init__(self, reactor: Reactor, sender: Sender) -> None:
+        self.reactor, self.sender = reactor, sender
+        self.size = 0  # of their requests, in bytes
+        self.lingering = Expiries(reactor, TIMEOUT)
+
+    def begin(self, key: ServerKey, request: Request, flow: Flow, return_hop: Hop) -> "ServerTransaction":
+        transaction: ServerTransaction
+        if request.method == "INVITE":
+            transaction = InviteServer(self, key, flow, return_hop, State.PROCEEDING)
+        else:
+            transaction = NonInviteServer(self, key, flow, return_hop, State.TRYING)
+        self[key] = transaction
+        transaction.size = len(request.raw)
+        self.size += transaction.size
+        return transaction
+
+    def terminate_all(self) -> None:
+        for transaction in list(self.values()):
+            transaction.terminate()
+        self.lingering.clear()
+
+
 class ServerTransaction:
     """It outlives its request by half a minute, so it keeps only the bytes that it may have to repeat."""
 
@@ -37,7 +59,7 @@ class ServerTransaction:
         "_last",
         "_retry",
         "_return_hop",
-        "_stack",
+        "_table",
         "_timer",
         "pending",
         "size",
@@ -45,14 +67,16 @@ class ServerTransaction:
         "tag",
     )
 
-    def __init__(self, stack: "Stack", key: ServerKey, flow: Flow, return_hop: Hop, state: State) -> None:
+    def __init__(
+        self, table: ServerTransactions, key: ServerKey, flow: Flow, return_hop: Hop, state: State
+    ) -> None:
         self.state = state
-        self.size = 0  # its part of the stack's server_transaction_bytes
+        self.size = 0  # its part of the table's size
         self.pending: Incoming | None = None  # until the final response
         self.tag: str | None = None  # ours, where the request's To had none
-        self._stack, self._key, self._flow, self._return_hop = stack, key, flow, return_hop
+        self._table, self._key, self._flow, self._return_hop = table, key, flow, return_hop
         self._last = b""
-        self._timer = Timer(stack.reactor)
+        self._timer = Timer(table.reactor)
         self._retry: Retransmitter | None = None
 
     @property
@@ -67,7 +91,7 @@ class ServerTransaction:
 
     def repeat(self) -> None:
         """Send the latest response again."""
-        self._stack.transmit_response(self._last, self._flow, self._return_hop)
+        self._table.sender.send_or_reconnect(self._last, self._flow, self._return_hop)
 
     def respond(self, response: Response) -> None:
         raise NotImplementedError
@@ -79,15 +103,15 @@ class ServerTransaction:
         if self._retry is not None:
             self._retry.stop()
             self._retry = None
-        self._stack.server_transactions.pop(self._key, None)
-        self._stack.server_transaction_bytes -= self.size
+        self._table.pop(self._key, None)
+        self._table.size -= self.size
         self.size = 0
 
     def _send(self, response: Response) -> None:
         self._last = response.encode()
         if response.status >= 200:
             self.pending = None
-        self._stack.transmit_response(self._last, self._flow, self._return_hop)
+        self._table.sender.send_or_reconnect(self._last, self._flow, self._return_hop)
 
 
 class NonInviteServer(ServerTransaction):
@@ -106,7 +130,7 @@ class NonInviteServer(ServerTransaction):
                 self.terminate()
             elif self.state is State.COMPLETED:
                 self._timer.stop()
-                self._stack.lingering.add(self.terminate)  # Timer J
+                self._table.lingering.add(self.terminate)  # Timer J
 
 
 class InviteServer(ServerTransaction):
@@ -119,11 +143,11 @@ class InviteServer(ServerTransaction):
             return
         if response.succeeded:
             self.state = State.ACCEPTED
-            self._stack.lingering.add(self.terminate)  # Timer L
+            self._table.lingering.add(self.terminate)  # Timer L
         elif response.status >= 300:
             self.state = State.COMPLETED
             resend = None if self._flow.reliable else self.repeat
-            self._retry = Retransmitter(self._stack.reactor, resend, self.terminate)  # Timers G and H
+            self._retry = Retransmitter(self._table.reactor, resend, self.terminate)  # Timers G and H
         self._send(response)
 
     def absorb_ack(self) -> bool:
