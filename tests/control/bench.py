@@ -9,12 +9,12 @@ from twisted.internet.testing import StringTransport
 
 from tests.control.support import TOKEN, request_line
 from twisted_sipua.control.access import Files
-from twisted_sipua.control.connection import Connections
-from twisted_sipua.control.feed import Feed
-from twisted_sipua.control.lines import LineConnection
-from twisted_sipua.control.session import Shared
-from twisted_sipua.control.site import Site
-from twisted_sipua.control.websocket import WebConnection
+from twisted_sipua.control.notifications.events import EventPublisher
+from twisted_sipua.control.request_handler import Shared
+from twisted_sipua.control.transports.connection import Connections
+from twisted_sipua.control.transports.lines import LineConnection
+from twisted_sipua.control.transports.site import Site
+from twisted_sipua.control.transports.websocket import WebConnection
 from twisted_sipua.phone.events import CallError, EventHub
 
 
@@ -49,7 +49,7 @@ class Bench:
         self.phone = ScriptedPhone()
         self.connections = Connections(self.clock)
         self._shared = Shared(
-            self.phone, Feed(self.phone), Files(None), SimpleNamespace(matches=TOKEN.__eq__)
+            self.phone, EventPublisher(self.phone), Files(None), SimpleNamespace(matches=TOKEN.__eq__)
         )
 
     def connect(self, *, local=True):

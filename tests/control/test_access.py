@@ -3,7 +3,7 @@ import os
 import pytest
 
 from twisted_sipua.control.access import Files, Token
-from twisted_sipua.control.places import private_folder
+from twisted_sipua.control.default_paths import private_folder
 from twisted_sipua.phone.errors import PhoneError
 
 

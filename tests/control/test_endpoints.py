@@ -5,7 +5,7 @@ from pytest_twisted import ensureDeferred
 from twisted.internet import reactor
 from twisted.internet.protocol import Protocol
 
-from twisted_sipua.control.endpoints import Endpoint, Listener
+from twisted_sipua.control.transports.endpoints import Endpoint, Listener
 from twisted_sipua.phone.errors import PhoneError
 
 

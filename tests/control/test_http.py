@@ -20,7 +20,8 @@ from tests.control.support import (
 )
 from tests.support.daemon import ControlClient
 from tests.support.peers import need
-from twisted_sipua.control import limits, site
+from twisted_sipua.control import limits
+from twisted_sipua.control.transports import site
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 from twisted.internet.task import Clock
 
 from twisted_sipua.control import limits
-from twisted_sipua.control.tracing import Trace
+from twisted_sipua.control.notifications.trace import Trace
 from twisted_sipua.media.tracing import MediaPacket, Tracers
 from twisted_sipua.media.udp.ports import PortPool
 from twisted_sipua.media.udp.sockets import open_udp_socket

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests.support.tones import tone
-from twisted_sipua.diagnostics.audio_checks import RATE, Ear
+from twisted_sipua.diagnostics.audio_checks import RATE, AudioCheck
 from twisted_sipua.diagnostics.ladder import MAX_RUNGS, Ladder
 from twisted_sipua.sip.trace import Packet
 
@@ -49,7 +49,7 @@ def test_a_flood_leaves_the_ladder_small():
     ],
 )
 def test_the_ear(samples, sound, has_tone):
-    ear = Ear(440)
+    ear = AudioCheck(440)
     for frame in samples.astype("<i2").reshape(50, -1):
         ear.hear(frame.tobytes())
     assert (ear.sound_seconds, ear.silence_seconds, ear.tone_seconds >= 0.2) == (sound, 1 - sound, has_tone)

@@ -5,12 +5,10 @@ import pytest
 from tests.fuzz.targets import NAMES
 from tests.support import docs
 from twisted_sipua.phone import account, dispatch, messages, phone, user_input
-from twisted_sipua.phone.calls import modification as changes
-from twisted_sipua.phone.calls import prack
-from twisted_sipua.phone.calls import transferor as transfer
+from twisted_sipua.phone.calls import modification, prack, transferor
 from twisted_sipua.phone.calls.setup import dialing, forks, strangers
 from twisted_sipua.phone.settings.tables import SipSettings
-from twisted_sipua.phone.watches import packages as event_packages
+from twisted_sipua.phone.watches import packages
 from twisted_sipua.sip import stack
 from twisted_sipua.sip.location import dns, dns_query, locator
 from twisted_sipua.sip.transport import connecting, connection, transports
@@ -25,8 +23,8 @@ LIMITS = {
         multipart.MAX_DEPTH,
         multipart.MAX_PARTS,
         sdp.MAX_STREAMS,
-        event_packages.MAX_XML_DEPTH,
-        event_packages.MAX_DIALOGS,
+        packages.MAX_XML_DEPTH,
+        packages.MAX_DIALOGS,
     ],
     "Connections": [
         transports.MAX_ACCEPTED_CONNECTIONS,
@@ -53,8 +51,8 @@ LIMITS = {
         forks.MAX_FORKS,
         prack.MAX_PRACKS,
         dialing.MAX_REDIRECTS,
-        transfer.MAX_OPEN_REFERS,
-        changes.MAX_WAITING_HOLDS,
+        transferor.MAX_OPEN_REFERS,
+        modification.MAX_WAITING_HOLDS,
     ],
     "What a program asks for": [
         phone.MAX_ACCOUNTS,

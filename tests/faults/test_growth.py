@@ -7,9 +7,7 @@ from tests.faults.support import CertificateServer, Dns, send_signed, verifying
 from tests.phone.rig import SERVER, Leg, sdp
 from twisted_sipua import PhoneError
 from twisted_sipua.phone import account, dispatch, phone
-from twisted_sipua.phone.calls import modification as changes
-from twisted_sipua.phone.calls import prack
-from twisted_sipua.phone.calls import transferor as transfer
+from twisted_sipua.phone.calls import modification, prack, transferor
 from twisted_sipua.phone.waiting import unheeded
 from twisted_sipua.sip import stack
 from twisted_sipua.sip.location import dns
@@ -106,7 +104,7 @@ def test_replaces_swaps_one_call_for_one(rig, server):
 
 def test_transfers_whose_outcome_nobody_takes(rig, server, alice):
     _, leg = rig.incoming(alice)
-    for _ in range(transfer.MAX_OPEN_REFERS):
+    for _ in range(transferor.MAX_OPEN_REFERS):
         server.unread.clear()
         assert leg.ask("REFER", REFER_TO).status == 202
         server.reply(server.expect("NOTIFY"), 200)
@@ -143,7 +141,7 @@ def test_names_in_offers_while_dns_is_silent(rig, alice, monkeypatch):
 
 def test_holds_that_wait_for_a_silent_peer(rig, server, alice):
     call, _ = rig.incoming(alice)
-    outcomes = [call.hold() for _ in range(changes.MAX_WAITING_HOLDS + 1)]
+    outcomes = [call.hold() for _ in range(modification.MAX_WAITING_HOLDS + 1)]
     assert refusal(call.resume) == "too_many_requests" and call.info().held
     server.reply(server.expect("INVITE"), 200, body=sdp("0", "a=recvonly"))
     assert [rig.run(outcome) for outcome in outcomes] == [None] * len(outcomes)

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from twisted.logger import capturedLogs
 
 from tests.media.rig import EVENTS, SSRC, TYPES, Rig, Rtp, tone_packets
-from twisted_sipua.media.rtp import packet as rtp
 from twisted_sipua.media.rtp import rtcp
+from twisted_sipua.media.rtp.packet import parse
 from twisted_sipua.media.udp import stun
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
@@ -46,7 +46,7 @@ datagrams = (
 @given(datagrams, st.integers(0, 80))
 def test_cut_off_datagrams_yield_no_more_than_they_hold(data, size):
     data = data[:size]
-    packet = rtp.parse(data)
+    packet = parse(data)
     assert packet is None or (len(data) >= 12 and packet[5] in data[12:])
     assert sum(8 + 24 * len(report.blocks) for report in rtcp.parse(data)) <= len(data)
     response = b"\1\1" + len(data).to_bytes(2) + stun.MAGIC_COOKIE + bytes(12) + data
@@ -61,7 +61,7 @@ def test_the_payload_is_found_behind_any_header(packet, csrcs, extension, paddin
     if extension is not None:
         header += struct.pack("!HH", 0xBEDE, extension) + b"more" * extension
     kind, sequence, timestamp, payload, ssrc, marker = packet
-    parsed = rtp.parse(header + payload + bytes([padding]) * padding)
+    parsed = parse(header + payload + bytes([padding]) * padding)
     assert parsed == (kind, marker, sequence, timestamp, ssrc, payload)
 
 

@@ -118,7 +118,7 @@ def build_parser() -> ArgumentParser:
         "--listen udp:0.0.0.0:5070 --play greeting.wav",
         "--account sip:bob@example.com --expect-trust verified --timeout 60",
     )
-    _conversation(answer, "how long to wait for a call (default: for ever), and then for expectations (30)")
+    _call_flags(answer, "how long to wait for a call (default: for ever), and then for expectations (30)")
     check = command(
         "check",
         "find out why an account does or does not register",
@@ -191,7 +191,7 @@ def build_parser() -> ArgumentParser:
 
 
 def _timeout(parser: ArgumentParser, text: str, default: float | None = None) -> None:
-    parser.add_argument("--timeout", metavar="SECONDS", type=values.patience, default=default, help=text)
+    parser.add_argument("--timeout", metavar="SECONDS", type=values.timeout, default=default, help=text)
 
 
 def _call(parser: ArgumentParser) -> None:
@@ -199,12 +199,12 @@ def _call(parser: ArgumentParser) -> None:
     add("to", metavar="ADDRESS", help="a SIP URI, or a name or number in the account's domain")
     add("--header", metavar="'NAME: VALUE'", type=values.header, action=_AddHeader, help="add to the INVITE")
     add("--anonymous", action="store_true", help="withhold our identity")
-    expect = _conversation(parser, "how long to wait for the answer, and then for expectations (default: 30)")
+    expect = _call_flags(parser, "how long to wait for the answer, and then for expectations (default: 30)")
     status = values.whole_number(300, 699, "a SIP status from 300 to 699")
     expect("--expect-status", metavar="STATUS", type=status, help="the far end refuses with this status")
 
 
-def _conversation(parser: ArgumentParser, timeout_help: str) -> Any:
+def _call_flags(parser: ArgumentParser, timeout_help: str) -> Any:
     add = parser.add_argument
     _timeout(parser, timeout_help)
     add("--duration", metavar="SECONDS", type=values.seconds, help="hang up this long after the answer")

@@ -4,8 +4,8 @@ from argparse import Namespace
 from collections.abc import Sequence
 
 from twisted_sipua.cli.exits import Exit, Failed
-from twisted_sipua.control.endpoints import Endpoint
-from twisted_sipua.control.places import TOKEN_NAME, private_folder
+from twisted_sipua.control.default_paths import TOKEN_NAME, private_folder
+from twisted_sipua.control.transports.endpoints import Endpoint
 
 
 def take_control_from_config(options: Namespace) -> None:

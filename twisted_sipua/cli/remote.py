@@ -10,7 +10,7 @@ from twisted_sipua.cli.context import Context
 from twisted_sipua.cli.exits import Exit, Failed, usage_error
 from twisted_sipua.control.access import read_token
 from twisted_sipua.control.client import ControlClient, OnNotification, connect
-from twisted_sipua.control.places import SANDBOX_AOR, live_default_sockets
+from twisted_sipua.control.default_paths import SANDBOX_AOR, live_default_sockets
 from twisted_sipua.phone.errors import PhoneError
 from twisted_sipua.sip.timers import within
 

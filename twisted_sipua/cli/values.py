@@ -34,7 +34,7 @@ def whole_number(low: int, high: int, what: str) -> Callable[[str], int]:
 
 
 seconds = number(0, 10**8, "a number of seconds", "s")
-patience = number(0.001, 10**8, "a number of seconds above 0", "s")
+timeout = number(0.001, 10**8, "a number of seconds above 0", "s")
 
 
 def keys(text: str, pauses: bool = False) -> str:

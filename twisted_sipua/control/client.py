@@ -12,9 +12,9 @@ from twisted.logger import Logger
 from twisted.protocols.basic import LineOnlyReceiver
 from twisted.python.failure import Failure
 
-from twisted_sipua.control.endpoints import Endpoint
+from twisted_sipua.control.default_paths import SOCKET_NAME, private_folder
 from twisted_sipua.control.limits import MAX_MESSAGE_BYTES
-from twisted_sipua.control.places import SOCKET_NAME, private_folder
+from twisted_sipua.control.transports.endpoints import Endpoint
 from twisted_sipua.phone.errors import PhoneError
 
 CONNECT_SECONDS = 10
@@ -62,12 +62,12 @@ class ControlClient(LineOnlyReceiver):
         self._waiting: dict[int, Deferred[Any]] = {}
         self._closers: list[Deferred[None]] = []
         self._is_lost = False
-        self._farewell = ControlError("disconnected", "the connection to the phone has closed")
+        self._closing_error = ControlError("disconnected", "the connection to the phone has closed")
 
     def request(self, method: str, params: Mapping[str, object] | None = None) -> Deferred[Any]:
         """Fires with the result, or fails with ControlError. It can be cancelled."""
         if self._is_lost:
-            return fail(self._farewell)
+            return fail(self._closing_error)
         id = self._last_id = self._last_id + 1
         line = msgspec.json.encode(
             {"jsonrpc": "2.0", "id": id, "method": method, "params": dict(params or {})}
@@ -98,7 +98,7 @@ class ControlClient(LineOnlyReceiver):
         try:
             message = msgspec.json.decode(line, type=_Message)
         except (ValueError, RecursionError):
-            self._farewell = ControlError("bad_answer", "that is not a phone's control.listen endpoint")
+            self._closing_error = ControlError("bad_answer", "that is not a phone's control.listen endpoint")
             self.transport.loseConnection()
             return
         if message.method is not None:
@@ -112,14 +112,14 @@ class ControlClient(LineOnlyReceiver):
             if answer is not None:
                 answer.errback(refusal)
             elif message.id is None:
-                self._farewell = refusal
+                self._closing_error = refusal
         elif answer is not None:
             answer.callback(message.result)
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         self._is_lost = True
         while self._waiting:
-            self._waiting.popitem()[1].errback(self._farewell)
+            self._waiting.popitem()[1].errback(self._closing_error)
         while self._closers:
             self._closers.pop(0).callback(None)
 

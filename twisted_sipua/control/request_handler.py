@@ -1,4 +1,4 @@
-"""One client's conversation, whatever carries it: authentication, requests, batches and notifications."""
+"""Serves one client, on any transport: authentication, requests, batches and notifications."""
 
 from collections.abc import Coroutine
 from typing import Any, NamedTuple, Protocol
@@ -9,10 +9,11 @@ from twisted.logger import Logger
 
 from twisted_sipua.control import jsonrpc, limits
 from twisted_sipua.control.access import Files, Token
-from twisted_sipua.control.feed import Feed
-from twisted_sipua.control.methods import METHODS, Client
-from twisted_sipua.control.streams import Streams
-from twisted_sipua.control.tracing import Trace
+from twisted_sipua.control.methods.context import Context
+from twisted_sipua.control.methods.table import METHODS
+from twisted_sipua.control.notifications.audio import AudioStreams
+from twisted_sipua.control.notifications.events import EventPublisher
+from twisted_sipua.control.notifications.trace import Trace
 from twisted_sipua.phone.errors import PhoneError
 from twisted_sipua.phone.phone import Phone
 from twisted_sipua.phone.settings.explain import explain, shown, suggestion
@@ -27,12 +28,12 @@ Answer = bytes | None
 
 class Shared(NamedTuple):
     phone: Phone
-    feed: Feed
+    events: EventPublisher
     files: Files
     token: Token | None
 
 
-class Carrier(Protocol):
+class MessageTransport(Protocol):
     backlog: int
 
     def send_message(self, data: bytes) -> None: ...
@@ -43,20 +44,22 @@ class Carrier(Protocol):
     def close(self) -> None: ...
 
 
-class Session:
-    def __init__(self, shared: Shared, carrier: Carrier, *, is_local: bool) -> None:
+class RequestHandler:
+    def __init__(self, shared: Shared, transport: MessageTransport, *, is_local: bool) -> None:
         self._shared = shared
-        self._carrier = carrier
+        self._transport = transport
         self._is_authenticated = is_local
         self._strikes = 0
         self._pending = 0
         self._is_finishing = False
         self._held: list[bytes] | None = None
-        streams = Streams(shared.phone, self._notify, lambda: carrier.backlog > limits.AUDIO_BACKLOG_BYTES)
-        trace = Trace(shared.phone, self._notify, lambda: carrier.backlog)
-        self._client = Client(
+        streams = AudioStreams(
+            shared.phone, self._notify, lambda: transport.backlog > limits.AUDIO_BACKLOG_BYTES
+        )
+        trace = Trace(shared.phone, self._notify, lambda: transport.backlog)
+        self._context = Context(
             shared.phone,
-            shared.feed,
+            shared.events,
             shared.files,
             streams,
             trace,
@@ -79,49 +82,49 @@ class Session:
         if isinstance(answer, Deferred):
             answer.addCallback(self._send_late)
         elif answer is not None:
-            self._carrier.send_message(answer)
+            self._transport.send_message(answer)
         for notification in held:
-            self._carrier.send_message(notification)
+            self._transport.send_message(notification)
         if self._strikes >= limits.STRANGER_MESSAGES and not self._is_authenticated:
-            self._carrier.close()
+            self._transport.close()
 
     def refuse_too_large(self) -> None:
         when = "" if self._is_authenticated else " before auth"
         error = PhoneError("too_large", f"a message is at most {self.max_message} bytes{when}")
-        self._carrier.send_message(jsonrpc.error(None, error))
+        self._transport.send_message(jsonrpc.error(None, error))
         if not self._is_authenticated:
-            self._carrier.close()
+            self._transport.close()
 
     def finish(self) -> None:
         """The client has said all it will: close once it has its answers."""
         self._is_finishing = True
         if not self._pending:
-            self._carrier.close()
+            self._transport.close()
 
     def close(self) -> None:
         """Calls, recordings and queued audio belong to the phone, and go on."""
-        self._client.feed.unsubscribe(self._notify)
-        self._client.streams.close()
-        self._client.trace.stop()
+        self._context.events.unsubscribe(self._notify)
+        self._context.streams.close()
+        self._context.trace.stop()
 
     def _notify(self, data: bytes) -> None:
         if self._held is None:
-            self._carrier.send_message(data)
+            self._transport.send_message(data)
         else:
             self._held.append(data)
 
     def _send_late(self, answer: Answer) -> None:
         if answer is not None:
-            self._carrier.send_message(answer)
+            self._transport.send_message(answer)
         if self._is_finishing:
             self.finish()
 
     def _authenticate(self, offered: str) -> None:
-        if self._client.is_local:
+        if self._context.is_local:
             return
         if self._shared.token is None or not self._shared.token.matches(offered):
             raise PhoneError("unauthorized", "the token is wrong; it is in the phone's control.token_file")
-        self._carrier.admit()
+        self._transport.admit()
         self._is_authenticated = True
 
     def _answer_message(self, data: bytes) -> Answer | Deferred[Answer]:
@@ -178,7 +181,7 @@ class Session:
             raise PhoneError(
                 "invalid_params", ": ".join(filter(None, explain(error, method.params)))
             ) from None
-        outcome = method.run(self._client, params)
+        outcome = method.run(self._context, params)
         if isinstance(outcome, Coroutine) and self._pending >= limits.MAX_PENDING_REQUESTS:
             outcome.close()
             raise PhoneError("too_many_requests", f"{self._pending} requests are still waiting for an answer")

@@ -8,13 +8,13 @@ from typing import Any
 from twisted.logger import Logger
 
 from twisted_sipua.control.access import Files, Token
-from twisted_sipua.control.connection import Connection, Connections
-from twisted_sipua.control.endpoints import Endpoint, Listener
-from twisted_sipua.control.feed import Feed
-from twisted_sipua.control.lines import LineConnection
-from twisted_sipua.control.places import TOKEN_NAME, default_socket, private_folder
-from twisted_sipua.control.session import Shared
+from twisted_sipua.control.default_paths import TOKEN_NAME, default_socket, private_folder
+from twisted_sipua.control.notifications.events import EventPublisher
+from twisted_sipua.control.request_handler import Shared
 from twisted_sipua.control.settings import ControlSettings
+from twisted_sipua.control.transports.connection import Connection, Connections
+from twisted_sipua.control.transports.endpoints import Endpoint, Listener
+from twisted_sipua.control.transports.lines import LineConnection
 from twisted_sipua.phone.errors import PhoneError
 from twisted_sipua.phone.phone import Phone
 
@@ -37,7 +37,7 @@ class ControlServer:
         self._connections = Connections(reactor)
         self._lines: list[Listener] = []
         self._http: Listener | None = None
-        self._feed: Feed | None = None
+        self._events: EventPublisher | None = None
         self.token_file: str | None = None
 
     @property
@@ -63,8 +63,8 @@ class ControlServer:
             files = Files(settings.files)
         with _key("token_file"):
             token = self._token()
-        self._feed = Feed(self._phone)
-        shared = Shared(self._phone, self._feed, files, token)
+        self._events = EventPublisher(self._phone)
+        shared = Shared(self._phone, self._events, files, token)
         with _key("listen"):
             if settings.listen is None:
                 self._listen_by_default(partial(LineConnection, self._connections, shared, trust_unix=True))
@@ -74,8 +74,8 @@ class ControlServer:
                 self._lines.append(Listener(self._reactor, text, build))
         if self._serves_http:
             # Only a phone that serves HTTP pays for importing its parsers.
-            from twisted_sipua.control.site import Site
-            from twisted_sipua.control.websocket import WebConnection
+            from twisted_sipua.control.transports.site import Site
+            from twisted_sipua.control.transports.websocket import WebConnection
 
             with _key("http"):
                 build_web = partial(WebConnection, self._connections, shared, Site(settings.origins))
@@ -131,15 +131,15 @@ class ControlServer:
         """Undo `start` when the reactor will never run."""
         for listener in self._take_listeners():
             listener.abandon()
-        if self._feed is not None:
-            self._feed.close()
+        if self._events is not None:
+            self._events.close()
 
     async def stop(self) -> None:
         for listener in self._take_listeners():
             await listener.close()
         await self._connections.close()
-        if self._feed is not None:
-            self._feed.close()
+        if self._events is not None:
+            self._events.close()
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from twisted_sipua.control.endpoints import check_endpoint
+from twisted_sipua.control.transports.endpoints import check_endpoint
 from twisted_sipua.phone.settings.tables import Settings
 
 

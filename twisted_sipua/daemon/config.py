@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from twisted_sipua.control.endpoints import Endpoint
 from twisted_sipua.control.settings import ControlSettings, check_endpoint_key
+from twisted_sipua.control.transports.endpoints import Endpoint
 from twisted_sipua.phone.settings.explain import explain, shown, suggestion
 from twisted_sipua.phone.settings.loose_values import as_meant, with_numbers_quoted
 from twisted_sipua.phone.settings.tables import (

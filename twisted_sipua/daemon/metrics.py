@@ -11,9 +11,9 @@ from prometheus_client import CollectorRegistry, Metric, ProcessCollector, gener
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from twisted_sipua.control.connection import Connections
-from twisted_sipua.control.endpoints import Listener
-from twisted_sipua.control.http import HttpConnection
+from twisted_sipua.control.transports.connection import Connections
+from twisted_sipua.control.transports.endpoints import Listener
+from twisted_sipua.control.transports.http import HttpConnection
 from twisted_sipua.phone.events import AccountChanged, CallEnded, CallIncoming, Event
 from twisted_sipua.phone.phone import Phone
 from twisted_sipua.phone.snapshots import AccountState, Direction, Party

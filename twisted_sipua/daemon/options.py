@@ -15,7 +15,6 @@ from twisted_sipua.daemon.config import (
     with_absolute_paths,
 )
 from twisted_sipua.daemon.process import claim_pid_file, prepare_process
-from twisted_sipua.daemon.process import raise_descriptor_limit as raise_descriptor_limit
 from twisted_sipua.daemon.service import CannotStart, PhoneService
 from twisted_sipua.phone.errors import PhoneError
 from twisted_sipua.phone.settings.tables import account_id

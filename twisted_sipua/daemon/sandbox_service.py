@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import msgspec
 from twisted.internet.defer import Deferred
 
-from twisted_sipua.control.places import SANDBOX_AOR
+from twisted_sipua.control.default_paths import SANDBOX_AOR
 from twisted_sipua.daemon.config import Config
 from twisted_sipua.daemon.service import CannotStart, PhoneService
 from twisted_sipua.identity.caller_id import CallerId
@@ -51,7 +51,7 @@ class Caller(NamedTuple):
     dialling: dict[str, Any]
 
 
-class Playground:
+class SandboxPhones:
     """The domains, and one phone that plays everybody else in them."""
 
     def __init__(self, reactor: Reactor) -> None:
@@ -134,14 +134,14 @@ class SandboxService(PhoneService):
 
     def __init__(self, reactor: Reactor, config: Config) -> None:
         try:
-            self._playground = Playground(reactor)
+            self._phones = SandboxPhones(reactor)
         except OSError as error:
             raise CannotStart(f"--sandbox: {error}") from None
-        super().__init__(reactor, _inside(self._playground, config), web=True)
+        super().__init__(reactor, _inside(self._phones, config), web=True)
 
     def startService(self) -> None:
         self.bind()
-        self._playground.start()
+        self._phones.start()
         super().startService()
 
     def welcome(self) -> str:
@@ -152,14 +152,14 @@ class SandboxService(PhoneService):
         return text + "\n" + (_COMMANDS.format(flags=self.control_flags()) if endpoints else "")
 
     def stopService(self) -> Deferred[None]:
-        return super().stopService().addCallback(lambda _: Deferred.fromCoroutine(self._playground.stop()))
+        return super().stopService().addCallback(lambda _: Deferred.fromCoroutine(self._phones.stop()))
 
 
-def _inside(playground: Playground, config: Config) -> Config:
+def _inside(phones: SandboxPhones, config: Config) -> Config:
     replace = msgspec.structs.replace
     return replace(
         config,
         sip=replace(config.sip, listen=config.sip.listen or _LOOPBACK),
-        identity=replace(config.identity, **playground.sandbox.identity),
-        accounts=(replace(config.accounts[0], **playground.your_account),),
+        identity=replace(config.identity, **phones.sandbox.identity),
+        accounts=(replace(config.accounts[0], **phones.your_account),),
     )

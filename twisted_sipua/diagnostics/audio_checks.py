@@ -11,7 +11,7 @@ _AUDIBLE_POWER = (32768 * 10 ** (-45 / 20)) ** 2  # -45 dBFS: above line noise, 
 _PURITY = 0.35
 
 
-class Ear:
+class AudioCheck:
     """Give `hear` to `Call.stream` at RATE. With a `frequency`, it also listens for that tone."""
 
     def __init__(self, frequency: float | None = None) -> None:

@@ -12,10 +12,10 @@ if TYPE_CHECKING:
     from twisted.internet.defer import Deferred
 
     from twisted_sipua.sandbox import Domain, Sandbox
-    from twisted_sipua.testing.bench import Bench
+    from twisted_sipua.testing.resources import Resources
     from twisted_sipua.testing.sip_phone import SipPhone
 
-_benches: dict[pytest.Item, Bench] = {}
+_resources: dict[pytest.Item, Resources] = {}
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
@@ -23,7 +23,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 
 @pytest.fixture
-def _sip_bench(request: pytest.FixtureRequest) -> Iterator[Bench]:
+def _sip_resources(request: pytest.FixtureRequest) -> Iterator[Resources]:
     pytest_twisted = sys.modules.get("pytest_twisted")
     if pytest_twisted is None or not request.config.pluginmanager.is_registered(pytest_twisted):
         pytest.fail(
@@ -35,13 +35,13 @@ def _sip_bench(request: pytest.FixtureRequest) -> Iterator[Bench]:
 
     from twisted.internet import reactor
 
-    from twisted_sipua.testing.bench import Bench
+    from twisted_sipua.testing.resources import Resources
 
-    bench = _benches[request.node] = Bench(reactor, timeout)
-    yield bench
-    del _benches[request.node]
-    complaints = bench.neglected_by_fixtures()
-    pytest_twisted.blockon(bench.close())
+    resources = _resources[request.node] = Resources(reactor, timeout)
+    yield resources
+    del _resources[request.node]
+    complaints = resources.neglected_by_fixtures()
+    pytest_twisted.blockon(resources.close())
     _fail_for(complaints)
 
 
@@ -57,15 +57,15 @@ def _timeout(text: str) -> float:
 
 
 @pytest.fixture
-def sip_phone(_sip_bench: Bench) -> Callable[..., Deferred[SipPhone]]:
+def sip_phone(_sip_resources: Resources) -> Callable[..., Deferred[SipPhone]]:
     """Makes phones that last for this test: `alice = await sip_phone("sip:alice@pbx.test", password=...)`."""
-    return _sip_bench.add_phone
+    return _sip_resources.add_phone
 
 
 @pytest.fixture
-def sip_sandbox(_sip_bench: Bench) -> Sandbox:
+def sip_sandbox(_sip_resources: Resources) -> Sandbox:
     """The sandbox around `sip_domain`, for adding further domains."""
-    return _sip_bench.open_sandbox()
+    return _sip_resources.open_sandbox()
 
 
 @pytest.fixture
@@ -77,19 +77,19 @@ def sip_domain(sip_sandbox: Sandbox) -> Domain:
 # Last, so that it runs only after a test that has raised nothing.
 @pytest.hookimpl(trylast=True)
 def pytest_runtest_call(item: pytest.Item) -> None:
-    if item in _benches:
-        _fail_for(_benches[item].neglected_by_the_test())
+    if item in _resources:
+        _fail_for(_resources[item].neglected_by_the_test())
 
 
 # The older kind of wrapper, since an unrelated run may have an older pytest.
 @pytest.hookimpl(hookwrapper=True)
 def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, None]:
     outcome = yield
-    if item not in _benches or outcome.excinfo is not None:
+    if item not in _resources or outcome.excinfo is not None:
         return
-    bench, report = _benches[item], outcome.get_result()
+    resources, report = _resources[item], outcome.get_result()
     if report.when == "setup":
-        bench.begin_test()
-    bench.was_cut_short |= not report.passed
+        resources.begin_test()
+    resources.was_cut_short |= not report.passed
     if report.failed:
-        report.sections += bench.ladders()
+        report.sections += resources.ladders()

@@ -11,15 +11,15 @@ from twisted_sipua.phone.settings.tables import account_id
 from twisted_sipua.sandbox import Sandbox
 from twisted_sipua.sip.timers import Reactor
 from twisted_sipua.testing.sip_phone import SipPhone
-from twisted_sipua.testing.waits import Patience
+from twisted_sipua.testing.waits import Waiter
 
 Keys = dict[str, Any]
 
 
-class Bench:
+class Resources:
     def __init__(self, reactor: Reactor, timeout: float) -> None:
         self._reactor = reactor
-        self._patience = Patience(reactor, timeout)
+        self._waiter = Waiter(reactor, timeout)
         self._sandbox: Sandbox | None = None
         self._phones: list[Phone] = []
         self._ladders: list[tuple[str, Ladder]] = []
@@ -55,22 +55,22 @@ class Bench:
         phone.trace(ladder.add)
         self._phones.append(phone)
         self._ladders.append((aor, ladder))
-        made = SipPhone(phone, phone.add_account(aor, **account), self._patience)
+        made = SipPhone(phone, phone.add_account(aor, **account), self._waiter)
         if not account.get("register", True):
-            return self._patience.until(f"{aor} to start", lambda: made, timeout, is_action=True)
-        registered = self._patience.outcome(f"{aor} to register", made.account.registered(), timeout)
+            return self._waiter.until(f"{aor} to start", lambda: made, timeout, is_action=True)
+        registered = self._waiter.outcome(f"{aor} to register", made.account.registered(), timeout)
         return registered.addCallback(lambda _: made)
 
     def begin_test(self) -> None:
         """What a fixture has begun to expect, it may await as late as its teardown."""
-        self._waits_of_fixtures = len(self._patience.oversight.waits)
+        self._waits_of_fixtures = len(self._waiter.unawaited.waits)
 
     def neglected_by_the_test(self) -> list[str]:
-        return self._patience.oversight.take_complaints(self._waits_of_fixtures)
+        return self._waiter.unawaited.take_complaints(self._waits_of_fixtures)
 
     def neglected_by_fixtures(self) -> list[str]:
         """Nothing after a failure or a skip, which leaves waits behind through no fault of theirs."""
-        complaints = self._patience.oversight.take_complaints()
+        complaints = self._waiter.unawaited.take_complaints()
         return [] if self.was_cut_short else complaints
 
     def ladders(self) -> list[tuple[str, str]]:
@@ -82,7 +82,7 @@ class Bench:
         return turn.addCallback(lambda _: Deferred.fromCoroutine(self._close()))
 
     async def _close(self) -> None:
-        self._patience.close()
+        self._waiter.close()
         try:
             # Calls first: a phone that has stopped would leave another's BYE waiting for its answer.
             await gatherResults(

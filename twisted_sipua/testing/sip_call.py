@@ -7,10 +7,10 @@ from typing import Literal
 
 from twisted.internet.defer import Deferred
 
-from twisted_sipua.diagnostics.audio_checks import ENOUGH_SECONDS, RATE, Ear
+from twisted_sipua.diagnostics.audio_checks import ENOUGH_SECONDS, RATE, AudioCheck
 from twisted_sipua.phone.call import Call
 from twisted_sipua.phone.snapshots import CallInfo, CallStats
-from twisted_sipua.testing.waits import Hopeless, Patience
+from twisted_sipua.testing.waits import CannotHappen, Waiter
 from twisted_sipua.wire.dial_string import read_keys
 
 Timeout = float | None
@@ -28,9 +28,9 @@ class History:
 class SipCall:
     """`call` is that of the Python API. An expectation fails as soon as it can no longer be met."""
 
-    def __init__(self, call: Call, patience: Patience, history: History) -> None:
+    def __init__(self, call: Call, waiter: Waiter, history: History) -> None:
         self.call = call
-        self._patience, self._history = patience, history
+        self._waiter, self._history = waiter, history
 
     def __repr__(self) -> str:
         return repr(self.call).replace("Call", "SipCall", 1)
@@ -50,23 +50,23 @@ class SipCall:
         self.call.send_dtmf(digits)
 
     def hangup(self, status: int | None = None, *, timeout: Timeout = None) -> Deferred[None]:
-        return self._patience.outcome("to hang up", self.call.hangup(status), timeout)
+        return self._waiter.outcome("to hang up", self.call.hangup(status), timeout)
 
     def hold(self, *, timeout: Timeout = None) -> Deferred[None]:
-        return self._patience.outcome("to hold the call", self.call.hold(), timeout)
+        return self._waiter.outcome("to hold the call", self.call.hold(), timeout)
 
     def resume(self, *, timeout: Timeout = None) -> Deferred[None]:
-        return self._patience.outcome("to resume the call", self.call.resume(), timeout)
+        return self._waiter.outcome("to resume the call", self.call.resume(), timeout)
 
     def transfer(self, to: "str | SipCall", *, timeout: Timeout = None) -> Deferred[int]:
         transfer = self.call.transfer(to if isinstance(to, str) else to.call)
-        return self._patience.outcome("the outcome of the transfer", transfer, timeout)
+        return self._waiter.outcome("the outcome of the transfer", transfer, timeout)
 
     def play(
         self, source: str | os.PathLike[str], loop: bool = False, *, timeout: Timeout = None
     ) -> Deferred[None]:
         """Fires once the source is in place, so that the other end can be made to listen."""
-        return self._patience.outcome(
+        return self._waiter.outcome(
             f"to play {source}", self.call.play(source, loop=loop, wait=False), timeout
         )
 
@@ -77,14 +77,14 @@ class SipCall:
         *,
         timeout: Timeout = None,
     ) -> Deferred[None]:
-        return self._patience.outcome(f"to record to {file}", self.call.record(file, side=side), timeout)
+        return self._waiter.outcome(f"to record to {file}", self.call.record(file, side=side), timeout)
 
     # Expecting
 
     def expect_ringing(self, *, timeout: Timeout = None) -> Deferred[CallInfo]:
         def has_rung() -> bool:
             if self._history.answered and not self._history.rang:
-                raise Hopeless("the call was answered without ringing")
+                raise CannotHappen("the call was answered without ringing")
             return self._history.rang
 
         return self._expect("ringing", has_rung, timeout)
@@ -97,7 +97,7 @@ class SipCall:
 
         def is_rejected() -> bool:
             if self._history.answered:
-                raise Hopeless("the call was answered")
+                raise CannotHappen("the call was answered")
             end = self.info().end
             return end is not None and end.by == "remote" and status in (None, end.status)
 
@@ -129,7 +129,7 @@ class SipCall:
 
         def have_arrived() -> bool:
             if not digits.startswith(history.digits[: len(digits)]):
-                raise Hopeless(f"received {history.digits!r}")
+                raise CannotHappen(f"received {history.digits!r}")
             if arrived := history.digits.startswith(digits):
                 history.digits = history.digits[len(digits) :]
             return arrived
@@ -141,26 +141,33 @@ class SipCall:
     def expect_tone(
         self, frequency: float, seconds: float = ENOUGH_SECONDS, *, timeout: Timeout = None
     ) -> Deferred[CallInfo]:
-        ear = Ear(frequency)
+        audio_check = AudioCheck(frequency)
         return self._listen(
-            f"{seconds:g} s of {frequency:g} Hz", ear, lambda: ear.tone_seconds >= seconds, timeout
+            f"{seconds:g} s of {frequency:g} Hz",
+            audio_check,
+            lambda: audio_check.tone_seconds >= seconds,
+            timeout,
         )
 
     def expect_audio(self, seconds: float = ENOUGH_SECONDS, *, timeout: Timeout = None) -> Deferred[CallInfo]:
-        ear = Ear()
-        return self._listen(f"{seconds:g} s of sound", ear, lambda: ear.sound_seconds >= seconds, timeout)
+        audio_check = AudioCheck()
+        return self._listen(
+            f"{seconds:g} s of sound", audio_check, lambda: audio_check.sound_seconds >= seconds, timeout
+        )
 
     def expect_silence(self, seconds: float = 1.0, *, timeout: Timeout = None) -> Deferred[CallInfo]:
         """An unbroken stretch of it, as at the end of a prompt."""
-        ear = Ear()
-        return self._listen(f"{seconds:g} s of silence", ear, lambda: ear.silence_seconds >= seconds, timeout)
+        audio_check = AudioCheck()
+        return self._listen(
+            f"{seconds:g} s of silence", audio_check, lambda: audio_check.silence_seconds >= seconds, timeout
+        )
 
     def _listen(
-        self, expected: str, ear: Ear, is_met: Callable[[], bool], timeout: Timeout
+        self, expected: str, audio_check: AudioCheck, is_met: Callable[[], bool], timeout: Timeout
     ) -> Deferred[CallInfo]:
         """From now on, so that audio from before a hold or a transfer proves nothing."""
-        stop = self.call.stream(RATE, ear.hear) if self.info().end is None else lambda: None
-        return self._expect(expected, is_met, timeout, lambda: f"heard {ear}", cleanup=stop)
+        stop = self.call.stream(RATE, audio_check.hear) if self.info().end is None else lambda: None
+        return self._expect(expected, is_met, timeout, lambda: f"heard {audio_check}", cleanup=stop)
 
     def _expect(
         self,
@@ -176,10 +183,10 @@ class SipCall:
                 return info
             if end := info.end:
                 detail = f"; {found()}" if found else ""
-                raise Hopeless(f"the call ended: {end.status} {end.reason} ({end.by}){detail}")
+                raise CannotHappen(f"the call ended: {end.status} {end.reason} ({end.by}){detail}")
             return None
 
-        return self._patience.until(
+        return self._waiter.until(
             expected,
             condition,
             timeout,

@@ -80,7 +80,7 @@ class Wait(Deferred[T]):
         return None
 
 
-class Oversight:
+class UnawaitedWaits:
     def __init__(self) -> None:
         self.waits: list[Wait[Any]] = []
         self._unhandled: set[object] = set()

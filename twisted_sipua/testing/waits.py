@@ -8,24 +8,24 @@ from twisted.python.failure import Failure
 
 from twisted_sipua.phone.errors import PhoneError
 from twisted_sipua.sip.timers import Reactor, Timer
-from twisted_sipua.testing.unawaited import Oversight, Wait
+from twisted_sipua.testing.unawaited import UnawaitedWaits, Wait
 
 T = TypeVar("T")
 
 _LOOK_EVERY = 0.01
 
 
-class Hopeless(Exception):
+class CannotHappen(Exception):
     """Raised by a condition that can no longer come true. The message says what happened instead."""
 
 
-class Patience:
+class Waiter:
     """Conditions are polled, so a test never resumes inside the phone's own event or audio handling."""
 
     def __init__(self, reactor: Reactor, timeout: float) -> None:
         self._reactor, self._timeout = reactor, timeout
         self._timers: set[Timer] = set()
-        self.oversight = Oversight()
+        self.unawaited = UnawaitedWaits()
 
     def until(
         self,
@@ -46,13 +46,13 @@ class Patience:
             cleanup()
 
         result: Wait[T] = Wait(give_up, is_action=is_action)
-        self.oversight.waits.append(result)
+        self.unawaited.waits.append(result)
 
         def look() -> None:
             outcome: Any
             try:
                 outcome = condition()
-            except Hopeless as why:
+            except CannotHappen as why:
                 outcome = Failure(AssertionError(f"Expected {expected}, but {why}"))  # type: ignore[no-untyped-call]
             except Exception:
                 outcome = Failure()  # type: ignore[no-untyped-call]
@@ -77,12 +77,12 @@ class Patience:
 
         def finished() -> list[Any]:
             if results and isinstance(results[0], Failure) and isinstance(results[0].value, PhoneError):
-                raise Hopeless(results[0].value)
+                raise CannotHappen(results[0].value)
             return results
 
         return self.until(expected, finished, timeout, is_action=True).addCallback(lambda _: results[0])
 
     def close(self) -> None:
-        self.oversight.close()
+        self.unawaited.close()
         for timer in self._timers:
             timer.stop()

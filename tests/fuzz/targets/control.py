@@ -14,12 +14,12 @@ from tests.control.support import request_line
 from tests.fuzz.checks import judged_rig
 from tests.fuzz.targets import sip
 from twisted_sipua.control.access import Files
-from twisted_sipua.control.connection import Connections
-from twisted_sipua.control.feed import Feed
-from twisted_sipua.control.lines import LineConnection
-from twisted_sipua.control.session import Shared
-from twisted_sipua.control.site import Site
-from twisted_sipua.control.websocket import WebConnection
+from twisted_sipua.control.notifications.events import EventPublisher
+from twisted_sipua.control.request_handler import Shared
+from twisted_sipua.control.transports.connection import Connections
+from twisted_sipua.control.transports.lines import LineConnection
+from twisted_sipua.control.transports.site import Site
+from twisted_sipua.control.transports.websocket import WebConnection
 from twisted_sipua.media.frames import MediaError
 
 UPGRADE = (
@@ -95,7 +95,7 @@ def run(data):
         call, _ = rig.incoming(handset)
         rest = rest.replace(b"$CALL", call.id.encode())
         shared = Shared(
-            handset.phone, Feed(handset.phone), Files(None), SimpleNamespace(matches="token".__eq__)
+            handset.phone, EventPublisher(handset.phone), Files(None), SimpleNamespace(matches="token".__eq__)
         )
         connections = Connections(handset.core.reactor)
         if kind == b"messages":

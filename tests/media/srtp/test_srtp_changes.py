@@ -8,7 +8,7 @@ from pylibsrtp import Policy, Session
 
 from tests.media.rig import ELSEWHERE, SSRC, THERE, Rtp, tone_packets
 from tests.media.srtp.test_srtp import MASTER, OTHER, SUITE, protect
-from twisted_sipua.media.srtp import inbound as srtp_inbound
+from twisted_sipua.media.srtp import inbound
 from twisted_sipua.media.srtp.protection import SUITES, SrtpKeys
 from twisted_sipua.phone.calls.media.sdes import Crypto, srtp_keys, usable_cryptos
 from twisted_sipua.wire.sdp import MediaSection
@@ -146,8 +146,8 @@ def test_the_new_key_may_come_before_its_answer(rig, call):
 
 
 def test_junk_costs_few_searches_and_does_not_use_up_the_peers(rig, call, monkeypatch):
-    searches, wind_forward = [], srtp_inbound.wind_forward
-    monkeypatch.setattr(srtp_inbound, "wind_forward", lambda *args: searches.append(1) or wind_forward(*args))
+    searches, wind_forward = [], inbound.wind_forward
+    monkeypatch.setattr(inbound, "wind_forward", lambda *args: searches.append(1) or wind_forward(*args))
     wind(rig, call, 2**16 + 100)
     rig.peer(ELSEWHERE, 5).talk(speech(NEW, 1, 10), call.port)
     rig.run(5)

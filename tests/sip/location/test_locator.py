@@ -9,8 +9,8 @@ from twisted.names import dns
 from twisted.python.failure import Failure
 
 from tests.sip.location.fake_dns import FakeServer, SteppedReactor
-from twisted_sipua.sip.location import dns as cache
 from twisted_sipua.sip.location import dns_query, dns_system, system_names
+from twisted_sipua.sip.location.dns import Service
 from twisted_sipua.sip.location.locator import MAX_HOPS, Locator, in_order
 from twisted_sipua.sip.transport.hop import Hop, Unreachable
 from twisted_sipua.wire.uri import Uri
@@ -131,7 +131,7 @@ def test_without_naptr_udp_comes_first_and_priority_rules(world):
 
 def test_weights_share_the_first_place(monkeypatch):
     monkeypatch.setattr(random, "expovariate", random.Random(1).expovariate)
-    services = [cache.Service(0, weight, "a.test", 1) for weight in (0, 10, 30)]
+    services = [Service(0, weight, "a.test", 1) for weight in (0, 10, 30)]
     firsts = Counter(in_order(services)[0].weight for _ in range(4000))
     assert firsts[0] < 20 and 900 < firsts[10] < 1100
 
@@ -232,7 +232,7 @@ def test_absence_is_cached(world, zone_says, kept):
 
 
 def test_the_cache_is_bounded(world, monkeypatch):
-    monkeypatch.setattr(cache, "MAX_ENTRIES", 4)
+    monkeypatch.setattr("twisted_sipua.sip.location.dns.MAX_ENTRIES", 4)
     for name in "abacab":
         world.dns.host(f"{name}.test", ONE)
         world.hops(f"sip:{name}.test:1")

@@ -63,11 +63,11 @@ class Listener(Protocol):
 
 
 # Takes a control method's name and parameters. Its result fails with PhoneError.
-Handset = Callable[[str, dict[str, Any]], Deferred[Any]]
+Driver = Callable[[str, dict[str, Any]], Deferred[Any]]
 
 
 @asynccontextmanager
-async def pick_up(context: Context, listener: Listener) -> AsyncIterator[Handset]:
+async def open_driver(context: Context, listener: Listener) -> AsyncIterator[Driver]:
     client = await _running_phone(context, listener)
     context.has_cleanup = True
     if client is not None:
@@ -78,13 +78,13 @@ async def pick_up(context: Context, listener: Listener) -> AsyncIterator[Handset
     async with own_phone(context, config) as phone:
         if parse_source(config.media.source).kind == "device":
             await _check_sound_card(context, phone.devices())
-        handset = _OwnHandset(phone, listener, takes_a_call=context.options.command == "answer")
+        driver = _OwnPhoneDriver(phone, listener, takes_a_call=context.options.command == "answer")
         account = phone.add_account(config.accounts[0])
         if config.accounts[0].register:
             await _register(context, account)
         elif context.options.command == "answer":
             context.progress(f"Listening on {', '.join(phone.listening)}")
-        yield handset.request
+        yield driver.request
 
 
 def names_the_running_phone(options: Namespace) -> bool:
@@ -143,7 +143,7 @@ async def _running_phone(context: Context, listener: Listener) -> ControlClient 
     return None
 
 
-async def _through(context: Context, client: ControlClient, listener: Listener) -> Handset:
+async def _through(context: Context, client: ControlClient, listener: Listener) -> Driver:
     options = context.options
     client.closed().addCallback(lambda _: listener.fail(phone_gone()))
     if options.play is not None and parse_source(options.play).kind == "device":
@@ -194,7 +194,7 @@ async def _register(context: Context, account: Account) -> None:
     context.progress("Registered")
 
 
-class _OwnHandset:
+class _OwnPhoneDriver:
     def __init__(self, phone: Phone, listener: Listener, *, takes_a_call: bool) -> None:
         self._phone, self._listener, self._takes_a_call = phone, listener, takes_a_call
         phone.subscribe(self._pass_on)

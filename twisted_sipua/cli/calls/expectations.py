@@ -18,7 +18,7 @@ class Finding(NamedTuple):
 
 
 def judge(options: Namespace, seen: ObservedCall) -> list[Finding]:
-    call, ear, findings = seen.call or {}, seen.ear, []
+    call, audio_check, findings = seen.call or {}, seen.audio_check, []
     if status := getattr(options, "expect_status", None):
         end = call.get("end") if seen.answered_at is None else None
         is_refused = end is not None and end["by"] == "remote"
@@ -27,9 +27,13 @@ def judge(options: Namespace, seen: ObservedCall) -> list[Finding]:
             Finding("status", bool(end and is_refused and end["status"] == status), str(status), found)
         )
     if options.expect_audio:
-        findings.append(Finding("audio", ear.sound_seconds >= ENOUGH_SECONDS, "sound", str(ear)))
+        findings.append(
+            Finding("audio", audio_check.sound_seconds >= ENOUGH_SECONDS, "sound", str(audio_check))
+        )
     if hertz := options.expect_tone:
-        findings.append(Finding("tone", ear.tone_seconds >= ENOUGH_SECONDS, f"{hertz:g} Hz", str(ear)))
+        findings.append(
+            Finding("tone", audio_check.tone_seconds >= ENOUGH_SECONDS, f"{hertz:g} Hz", str(audio_check))
+        )
     if keys := options.expect_dtmf:
         findings.append(Finding("dtmf", seen.digits == keys, f"the keys {keys}", seen.digits or "none"))
     if levels := options.expect_trust:

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 from twisted.internet.defer import Deferred
 
-from twisted_sipua.cli import wording
+from twisted_sipua.cli import descriptions
 from twisted_sipua.cli.context import Context
+from twisted_sipua.cli.descriptions import Json
 from twisted_sipua.cli.exits import Exit, Failed
-from twisted_sipua.cli.wording import Json
-from twisted_sipua.diagnostics.audio_checks import ENOUGH_SECONDS, Ear
+from twisted_sipua.diagnostics.audio_checks import ENOUGH_SECONDS, AudioCheck
 from twisted_sipua.sip.timers import Timer, within
 
 
@@ -17,7 +17,7 @@ class ObservedCall:
         self.call: Json | None = None
         self.stats: Json | None = None
         self.digits = ""
-        self.ear = Ear(context.options.expect_tone)
+        self.audio_check = AudioCheck(context.options.expect_tone)
         self.has_played = False
         self.began_at = 0.0
         self.answered_at: float | None = None
@@ -48,7 +48,7 @@ class ObservedCall:
             self._early.append((name, params))
         elif self.call is None and name == "call.incoming" and self._context.options.command == "answer":
             self.call, self.began_at = call, self._context.elapsed
-            say(f"Call from {wording.party(call['caller_id'])}")
+            say(f"Call from {descriptions.party(call['caller_id'])}")
             say(call["caller_id"]["explanation"])
         if self.call is None or call["id"] != self.call["id"]:
             return
@@ -66,7 +66,7 @@ class ObservedCall:
             say(f"Problem: {params['message']}")
         elif name == "call.ended":
             self.stats, self.ended_at = params["stats"], self._context.elapsed
-            say(f"Ended {wording.ending(call['end'])}")
+            say(f"Ended {descriptions.ending(call['end'])}")
         self._wake_soon()
 
     def _tell_changes(self, before: Json, call: Json) -> None:
@@ -77,14 +77,14 @@ class ObservedCall:
             self.answered_at = self._context.elapsed
             named = call["direction"] == "outgoing" and call["caller_id"]
             media = f": {call['codec']}{' with SRTP' if call['encrypted'] else ''}" if call["codec"] else ""
-            say("Answered" + (f" by {wording.party(named)}" if named else "") + media)
+            say("Answered" + (f" by {descriptions.party(named)}" if named else "") + media)
         if call["state"] == "active" and call["remote_held"] != before["remote_held"]:
             say("Put on hold" if call["remote_held"] else "Taken off hold")
 
     def audio(self, pcm: bytes) -> None:
-        had_sound = self.ear.sound_seconds >= ENOUGH_SECONDS
-        self.ear.hear(pcm)
-        if not had_sound and self.ear.sound_seconds >= ENOUGH_SECONDS:
+        had_sound = self.audio_check.sound_seconds >= ENOUGH_SECONDS
+        self.audio_check.hear(pcm)
+        if not had_sound and self.audio_check.sound_seconds >= ENOUGH_SECONDS:
             self._context.progress("Hearing sound")
         self._wake_soon()
 

@@ -5,14 +5,14 @@ import os
 from contextlib import suppress
 from typing import Any
 
-from twisted_sipua.cli import wording
+from twisted_sipua.cli import descriptions
 from twisted_sipua.cli.calls.capture import unwritable
 from twisted_sipua.cli.calls.drivers import (
     BUSY_HERE,
-    Handset,
+    Driver,
     keys_after_answer,
     names_the_running_phone,
-    pick_up,
+    open_driver,
 )
 from twisted_sipua.cli.calls.expectations import judge, nothing_more_to_hear
 from twisted_sipua.cli.calls.playable import check_spelling
@@ -39,8 +39,8 @@ async def run(context: Context) -> None:
     _prepare(context.options)
     seen = ObservedCall(context)
     try:
-        async with pick_up(context, seen) as handset:
-            await _Conversation(context, handset, seen).hold()
+        async with open_driver(context, seen) as driver:
+            await _CallScript(context, driver, seen).run()
     finally:
         _summarise(context, seen)
     _conclude(context, seen)
@@ -66,14 +66,14 @@ def _prepare(options: Any) -> None:
             raise unwritable(options.record, OSError(number, os.strerror(number)))
 
 
-class _Conversation:
-    def __init__(self, context: Context, handset: Handset, seen: ObservedCall) -> None:
-        self._context, self._options, self._handset, self._seen = context, context.options, handset, seen
-        self._patience: float = self._options.timeout or DEFAULT_TIMEOUT
+class _CallScript:
+    def __init__(self, context: Context, driver: Driver, seen: ObservedCall) -> None:
+        self._context, self._options, self._driver, self._seen = context, context.options, driver, seen
+        self._timeout: float = self._options.timeout or DEFAULT_TIMEOUT
         # A fault of ours is no reason to turn away a caller whom the running phone's user can still answer.
         self._owns_the_call = self._options.command == "call"
 
-    async def hold(self) -> None:
+    async def run(self) -> None:
         seen = self._seen
         try:
             await (self._dial() if self._options.command == "call" else self._answer())
@@ -84,16 +84,16 @@ class _Conversation:
         finally:
             if self._owns_the_call and seen.call is not None and seen.ended_at is None:
                 with suppress(PhoneError):
-                    hangup = self._handset("call.hangup", {"call": seen.call["id"], "status": BUSY_HERE})
+                    hangup = self._driver("call.hangup", {"call": seen.call["id"], "status": BUSY_HERE})
                     await within(self._context.reactor, HANGUP_SECONDS, hangup, None)
                 await seen.ended(HANGUP_SECONDS)
 
     async def _dial(self) -> None:
         options, seen = self._options, self._seen
-        deadline = self._context.elapsed + self._patience
+        deadline = self._context.elapsed + self._timeout
         seen.about_to_dial()
         params = {"to": options.to, "headers": dict(options.header or ()), "anonymous": options.anonymous}
-        dialling = self._handset("call.dial", params | {"account": options.account})
+        dialling = self._driver("call.dial", params | {"account": options.account})
         # Ctrl-C must not end this wait, or the running phone would keep a call that we cannot name.
         call = await within(self._context.reactor, ANSWER_SECONDS, dialling, None)
         if call is None:
@@ -108,7 +108,7 @@ class _Conversation:
         if await seen.until(has_audio, deadline - self._context.elapsed):
             await self._start_recording()
         if not await seen.until(lambda: seen.answered_at is not None, deadline - self._context.elapsed):
-            raise Failed(Exit.TIMEOUT, "timeout", f"no answer within {self._patience:g} s")
+            raise Failed(Exit.TIMEOUT, "timeout", f"no answer within {self._timeout:g} s")
 
     async def _answer(self) -> None:
         timeout, seen = self._options.timeout, self._seen
@@ -120,7 +120,7 @@ class _Conversation:
         await self._start_recording()
         self._owns_the_call = True
         await self._do("call.answer")
-        await seen.until(lambda: seen.answered_at is not None, self._patience)
+        await seen.until(lambda: seen.answered_at is not None, self._timeout)
 
     async def _start_playing(self) -> None:
         if self._options.play is not None:
@@ -152,7 +152,7 @@ class _Conversation:
         elif options.dtmf or options.min_mos or plays_a_file or judge(options, seen):
             await seen.until(lambda: seen.has_played or not plays_a_file, None)
             await seen.pause(left_of(busy_for))
-            await seen.until(lambda: nothing_more_to_hear(options, seen), self._patience)
+            await seen.until(lambda: nothing_more_to_hear(options, seen), self._timeout)
             await seen.pause(SETTLE_SECONDS)
         else:
             await seen.pause(None)
@@ -160,10 +160,10 @@ class _Conversation:
     async def _do(self, method: str, **params: object) -> None:
         """The far end can hang up at any moment, which is no failure of this step."""
         assert self._seen.call is not None
-        late = f"the phone did not carry out {method} within {self._patience:g} s"
+        late = f"the phone did not carry out {method} within {self._timeout:g} s"
         try:
-            request = self._handset(method, {"call": self._seen.call["id"], **params})
-            await self._context.wait(request, max(self._patience, ANSWER_SECONDS), late)
+            request = self._driver(method, {"call": self._seen.call["id"], **params})
+            await self._context.wait(request, max(self._timeout, ANSWER_SECONDS), late)
         except PhoneError as error:
             if error.reason not in ("no_such_call", "call_ended"):
                 raise
@@ -176,7 +176,7 @@ def _summarise(context: Context, seen: ObservedCall) -> None:
         "answered": start is not None,
         "setup_seconds": None if start is None else round(start - seen.began_at, 3),
         "talk_seconds": None if start is None else round(end - start, 3),
-        "sound_seconds": seen.ear.sound_seconds,
+        "sound_seconds": seen.audio_check.sound_seconds,
         "dtmf": seen.digits,
         "expectations": [finding._asdict() for finding in findings],
         "call": seen.call,
@@ -186,9 +186,9 @@ def _summarise(context: Context, seen: ObservedCall) -> None:
     if start is not None:
         context.say()
         context.say(f"Call     answered after {start - seen.began_at:.2f} s, lasted {end - start:.1f} s")
-        context.say(f"Heard    {seen.ear}" + (f"; keys {seen.digits}" if seen.digits else ""))
+        context.say(f"Heard    {seen.audio_check}" + (f"; keys {seen.digits}" if seen.digits else ""))
         if seen.stats is not None:
-            context.say(f"Quality  {wording.quality(seen.stats)}")
+            context.say(f"Quality  {descriptions.quality(seen.stats)}")
     for finding in findings:
         if start is not None or finding.met:
             context.say(f"{'Met' if finding.met else 'NOT MET':<9}{finding}")
@@ -200,7 +200,7 @@ def _conclude(context: Context, seen: ObservedCall) -> None:
         what = "failed" if seen.answered_at is None else "was lost"
         raise Failed(Exit.NETWORK, "network", f"the call {what}: {end['reason']}")
     if seen.answered_at is None and not getattr(context.options, "expect_status", None):
-        how = f": it was ended {wording.ending(end)}" if end else ""
+        how = f": it was ended {descriptions.ending(end)}" if end else ""
         raise Failed(Exit.REFUSED, "not_answered", f"the call was not answered{how}")
     if seen.trouble is not None:
         raise seen.trouble

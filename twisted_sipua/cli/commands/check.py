@@ -47,15 +47,15 @@ _FIXES_FOR_SILENCE = {
 }
 
 
-class _Walk:
+class _Steps:
     def __init__(self, context: Context) -> None:
         self._context = context
         self.fixes = dict(_FIXES)
-        self.steps = {name: {"name": name, "status": "not_reached", "detail": None} for name in _TITLES}
-        context.report = {"steps": list(self.steps.values()), "fix": None, "account": None, "ladder": None}
+        self.by_name = {name: {"name": name, "status": "not_reached", "detail": None} for name in _TITLES}
+        context.report = {"steps": list(self.by_name.values()), "fix": None, "account": None, "ladder": None}
 
     def note(self, name: str, status: str, detail: str) -> None:
-        self.steps[name].update(status=status, detail=detail)
+        self.by_name[name].update(status=status, detail=detail)
         shown = {"ok": "ok", "failed": "FAILED"}.get(status, "-")
         self._context.say(f"{_TITLES[name]:<15}{shown:<8}{detail}")
 
@@ -68,7 +68,7 @@ class _Walk:
 
 
 async def run(context: Context) -> None:
-    options, walk = context.options, _Walk(context)
+    options, steps = context.options, _Steps(context)
     if options.aor is not None and options.account is not None:
         raise usage_error("name the account once")
     options.account = options.account or options.aor
@@ -76,33 +76,33 @@ async def run(context: Context) -> None:
     async with own_phone(context, config) as phone:
         context.say(f"Checking {config.accounts[0].aor}")
         deadline = context.elapsed + options.timeout
-        await _look_up(context, walk, config)
-        await _register(context, walk, phone, config.accounts[0], deadline)
+        await _look_up(context, steps, config)
+        await _register(context, steps, phone, config.accounts[0], deadline)
 
 
-async def _look_up(context: Context, walk: _Walk, config: Config) -> None:
+async def _look_up(context: Context, steps: _Steps, config: Config) -> None:
     account, seconds = config.accounts[0], context.options.timeout
     server = Uri.parse((account.proxy or account.registrar or account.aor).strip())
     if account.aor.strip().lower().startswith("sips:") or (account.tls_fingerprint and not server.transport):
         server = over_tls(server)
     if account.proxy:
-        walk.fixes["dns"] = "Check the spelling of the proxy's name."
+        steps.fixes["dns"] = "Check the spelling of the proxy's name."
     with closing(Locator(context.reactor, config.sip.nameservers)) as locator:
         try:
             hops = await context.wait(locator.locate(server), seconds, f"no answer from DNS in {seconds:g} s")
         except (Unreachable, Failed) as error:
             if isinstance(error, Failed) and error.code != Exit.TIMEOUT:
                 raise
-            raise walk.failure("dns", AccountError(503, str(error), None, "dns")) from None
-    walk.fixes["timeout"] = _FIXES_FOR_SILENCE[hops[0].transport]
+            raise steps.failure("dns", AccountError(503, str(error), None, "dns")) from None
+    steps.fixes["timeout"] = _FIXES_FOR_SILENCE[hops[0].transport]
     if ip_literal(server.host):
-        walk.note("dns", "skipped", f"not needed for {hops[0]}")
+        steps.note("dns", "skipped", f"not needed for {hops[0]}")
     else:
-        walk.note("dns", "ok", f"{server.host} is at {', '.join(map(str, hops))}")
+        steps.note("dns", "ok", f"{server.host} is at {', '.join(map(str, hops))}")
 
 
 async def _register(
-    context: Context, walk: _Walk, phone: Phone, settings: AccountSettings, deadline: float
+    context: Context, steps: _Steps, phone: Phone, settings: AccountSettings, deadline: float
 ) -> None:
     sent_at: dict[object, float] = {}
 
@@ -113,13 +113,13 @@ async def _register(
             stop_watching()
             server = f"{packet.transport}:{format_host_port(*packet.remote)}"
             delay = 1000 * (context.elapsed - sent_at[packet.remote])
-            walk.note("connect", "ok", f"{server} answered in {delay:.0f} ms")
+            steps.note("connect", "ok", f"{server} answered in {delay:.0f} ms")
             if packet.transport == "tls" and settings.tls_fingerprint:
-                walk.note("tls", "ok", "the certificate is the one in tls_fingerprint")
+                steps.note("tls", "ok", "the certificate is the one in tls_fingerprint")
             elif packet.transport == "tls":
-                walk.note("tls", "ok", "the certificate is trusted, and names the server")
+                steps.note("tls", "ok", "the certificate is trusted, and names the server")
             else:
-                walk.note("tls", "skipped", "not used: the SIP messages travel in the clear")
+                steps.note("tls", "skipped", "not used: the SIP messages travel in the clear")
 
     stop_watching = phone.trace(watch)
     account, error = phone.add_account(settings), None
@@ -135,23 +135,23 @@ async def _register(
     context.report["account"] = msgspec.to_builtins(info)
     error = error or info.error
     if error is not None and info.state != "registered":
-        if walk.steps["connect"]["status"] == "ok" or error.step in ("auth", "register"):
-            raise walk.failure("register", error)
+        if steps.by_name["connect"]["status"] == "ok" or error.step in ("auth", "register"):
+            raise steps.failure("register", error)
         if error.step == "tls":
-            walk.note("connect", "ok", "the server took the connection")
-        raise walk.failure("tls" if error.step == "tls" else "connect", error)
-    walk.note("register", "ok", f"registered for {info.expires} s")
+            steps.note("connect", "ok", "the server took the connection")
+        raise steps.failure("tls" if error.step == "tls" else "connect", error)
+    steps.note("register", "ok", f"registered for {info.expires} s")
     if error is not None:
-        raise walk.failure("service_route", error)
+        raise steps.failure("service_route", error)
     if info.service_route:
-        walk.note("service_route", "ok", ", ".join(info.service_route))
+        steps.note("service_route", "ok", ", ".join(info.service_route))
     else:
-        walk.note("service_route", "absent", "none given, and none is needed")
+        steps.note("service_route", "absent", "none given, and none is needed")
     if info.id_coexist:
-        walk.note("id_coexist", "ok", "the domain checks callers, so its P-Asserted-Identity is believed")
+        steps.note("id_coexist", "ok", "the domain checks callers, so its P-Asserted-Identity is believed")
     else:
         believed = "is believed because of trust_pai" if settings.trust_pai else "counts as suspect"
-        walk.note("id_coexist", "absent", f"not offered; P-Asserted-Identity {believed}")
+        steps.note("id_coexist", "absent", f"not offered; P-Asserted-Identity {believed}")
     if warning := exposure(account):
         context.report["warning"] = f"the account {warning}"
         context.say(f"{'Warning':<23}The account {warning}.")

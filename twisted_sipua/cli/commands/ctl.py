@@ -7,9 +7,9 @@ from typing import Any
 from twisted_sipua.cli.arguments import PASSWORD_VARIABLE
 from twisted_sipua.cli.context import Context
 from twisted_sipua.cli.control_config import take_control_from_config
+from twisted_sipua.cli.descriptions import Json
 from twisted_sipua.cli.exits import Exit, Failed, usage_error
 from twisted_sipua.cli.remote import ask, reach
-from twisted_sipua.cli.wording import Json
 
 _JSON_TYPES = {str: "string", int: "integer", type(None): "null"}
 

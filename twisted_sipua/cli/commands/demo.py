@@ -154,8 +154,8 @@ async def _try(reactor: Reactor, case: Case) -> Outcome:
     outcome = Outcome(case.name, case.story)
     outgoing = case.caller.account.dial(case.callee.account.aor, **case.dialling)
     try:
-        conversation = Deferred.fromCoroutine(_converse(reactor, outgoing, case.callee.phone, outcome))
-        await conversation.addTimeout(CALL_SECONDS, reactor)
+        running = Deferred.fromCoroutine(_run_call(reactor, outgoing, case.callee.phone, outcome))
+        await running.addTimeout(CALL_SECONDS, reactor)
     except (PhoneError, TimeoutError, CancelledError) as error:
         cause = error if isinstance(error, PhoneError) else f"it took over {CALL_SECONDS:g} s"
         outcome.problems.append(f"The call failed: {cause}.")
@@ -171,7 +171,7 @@ async def _try(reactor: Reactor, case: Case) -> Outcome:
     return outcome
 
 
-async def _converse(reactor: Reactor, outgoing: Call, callee: Phone, outcome: Outcome) -> None:
+async def _run_call(reactor: Reactor, outgoing: Call, callee: Phone, outcome: Outcome) -> None:
     await outgoing.play(f"tone:{CALLER_HZ}")
     await outgoing.ringing()
     incoming = await callee.next_call()

@@ -5,12 +5,12 @@ from fnmatch import fnmatchcase
 
 from twisted.internet.defer import Deferred
 
-from twisted_sipua.cli import wording
+from twisted_sipua.cli import descriptions
 from twisted_sipua.cli.context import Context
 from twisted_sipua.cli.control_config import take_control_from_config
+from twisted_sipua.cli.descriptions import Json
 from twisted_sipua.cli.exits import Exit, Failed, usage_error
 from twisted_sipua.cli.remote import ask, phone_gone, reach
-from twisted_sipua.cli.wording import Json
 from twisted_sipua.sip.timers import within
 
 
@@ -56,7 +56,7 @@ def _describe(name: str, params: Json) -> str:
         return f"{call['id']} {_about_call(name, call, params)}"
     account = params.get("account") or {}
     if name == "message.received":
-        return f"to {account['aor']} from {wording.party(params['caller_id'])}: {params['text']!r}"
+        return f"to {account['aor']} from {descriptions.party(params['caller_id'])}: {params['text']!r}"
     if name == "watch.changed":
         return f"{params['kind']} of {params['uri']}: {params['state']['status']}"
     problem = f": {account['error']['message']}" if account.get("error") else ""
@@ -65,9 +65,9 @@ def _describe(name: str, params: Json) -> str:
 
 def _about_call(name: str, call: Json, params: Json) -> str:
     if name == "call.incoming":
-        return f"to {call['account']} from {wording.party(call['caller_id'])}"
+        return f"to {call['account']} from {descriptions.party(call['caller_id'])}"
     if name == "call.ended":
-        return f"{wording.ending(call['end'])} ({wording.quality(params['stats'])})"
+        return f"{descriptions.ending(call['end'])} ({descriptions.quality(params['stats'])})"
     for key in ("digit", "status", "message"):
         if key in params:
             return str(params[key])

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import msgspec
 
-from twisted_sipua.cli import wording
+from twisted_sipua.cli import descriptions
 from twisted_sipua.cli.commands import verify_chain
 from twisted_sipua.cli.context import Context
 from twisted_sipua.cli.exits import Exit, Failed, usage_error
@@ -101,7 +101,7 @@ async def run(context: Context) -> None:
     for position, step in enumerate(steps, 1):
         context.say(f"{position:>2}. {step}")
     context.say()
-    context.say(f"Caller ID: {wording.party(caller_id)}")
+    context.say(f"Caller ID: {descriptions.party(caller_id)}")
     context.say(caller_id["explanation"])
     for each in forwarded_by:
         who = "somebody anonymous" if each.anonymous else each.uri

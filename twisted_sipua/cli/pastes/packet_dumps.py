@@ -30,7 +30,7 @@ NOTE = (
 )
 
 # Its line, counted from 1; the program that printed it; and what gives its text.
-Sniffed = tuple[int, str, Callable[[], str]]
+DumpedRequest = tuple[int, str, Callable[[], str]]
 
 
 @dataclass
@@ -44,14 +44,14 @@ class _Packet:
         self.lines.append(line.removeprefix(self.margin) if line.strip() != self.margin.strip() else "")
 
 
-def sniffed_requests(lines: list[str]) -> Iterator[Sniffed]:
+def dumped_requests(lines: list[str]) -> Iterator[DumpedRequest]:
     if all(line.endswith(" ") for line in lines[:-2] if line):  # no sniffer prints that
         lines = [line.removesuffix(" ") for line in lines]
     yield from _from_ngrep(lines)
     yield from _from_tcpdump(lines)
 
 
-def _from_ngrep(lines: list[str]) -> Iterator[Sniffed]:
+def _from_ngrep(lines: list[str]) -> Iterator[DumpedRequest]:
     streams: dict[object, list[_Packet]] = {}
     packet = None
     for number, line in enumerate(lines, 1):
@@ -99,7 +99,7 @@ def _numbered(packet: _Packet, lines: list[str], end: str = "\n") -> list[tuple[
     return [(packet.first_line + n, line + end * (n < len(lines) - 1)) for n, line in enumerate(lines)]
 
 
-def _from_tcpdump(lines: list[str]) -> Iterator[Sniffed]:
+def _from_tcpdump(lines: list[str]) -> Iterator[DumpedRequest]:
     """Only TCP needs rebuilding, since its segments cut a request anywhere."""
     streams: dict[str, list[tuple[_Packet, int]]] = {}
     margin, packet = None, None
@@ -130,7 +130,7 @@ def _payload(packet: _Packet, length: int) -> list[tuple[int, str]]:
 
 def _requests_in(
     pieces: list[tuple[int, str]], program: str, mend: Callable[[str], str]
-) -> Iterator[Sniffed]:
+) -> Iterator[DumpedRequest]:
     """`pieces` are the parts of one stream, each with the line on which it starts."""
     stream = "".join(text for _, text in pieces)
     ends = list(accumulate(len(text) for _, text in pieces))

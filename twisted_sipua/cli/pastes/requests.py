@@ -7,8 +7,8 @@ from contextlib import suppress
 from itertools import takewhile
 from typing import NamedTuple
 
+from twisted_sipua.cli.pastes.packet_dumps import NOTE, dumped_requests
 from twisted_sipua.cli.pastes.screen import off_the_screen, rows_of
-from twisted_sipua.cli.pastes.sniffed import NOTE, sniffed_requests
 from twisted_sipua.sip.trace import has_masked_keys
 from twisted_sipua.textfile import encoding_of
 from twisted_sipua.wire.grammar import ParseError, number, to_bytes
@@ -60,7 +60,7 @@ class Paste:
         spaced = [_spaced(line) for line, _ in self._lines]
         self._entries = {
             position: _Entry(text, notes=(NOTE.format(program),))
-            for position, program, text in sniffed_requests(spaced)
+            for position, program, text in dumped_requests(spaced)
         }
         starts = []
         for position, line in enumerate(spaced, 1):

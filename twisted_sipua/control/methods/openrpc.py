@@ -6,8 +6,8 @@ from typing import Any
 
 import msgspec
 
-from twisted_sipua.control.params import AudioFrame
-from twisted_sipua.control.tracing import TracedPacket
+from twisted_sipua.control.notifications.audio import AudioFrame
+from twisted_sipua.control.notifications.trace import TracedPacket
 from twisted_sipua.phone import events
 
 # A method's name, parameters, result and summary.

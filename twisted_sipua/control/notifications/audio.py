@@ -4,10 +4,21 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+import msgspec
+
 from twisted_sipua.control.jsonrpc import notification
-from twisted_sipua.control.params import AudioFrame, Rate
+from twisted_sipua.control.params import CallId, Rate
 from twisted_sipua.phone.events import CallEnded, Event
 from twisted_sipua.phone.phone import Phone
+
+
+class AudioFrame(msgspec.Struct, frozen=True):
+    """`lost_ms` is the audio left out just before this frame, because the client was not reading."""
+
+    call: CallId
+    rate: Rate
+    pcm: bytes
+    lost_ms: int
 
 
 @dataclass(slots=True)
@@ -18,7 +29,7 @@ class _Stream:
     lost_bytes: int = 0
 
 
-class Streams:
+class AudioStreams:
     def __init__(self, phone: Phone, send: Callable[[bytes], None], is_behind: Callable[[], bool]) -> None:
         self._phone = phone
         self._send = send

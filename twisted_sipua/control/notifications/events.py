@@ -12,7 +12,7 @@ from twisted_sipua.phone.phone import Phone
 Subscriber = Callable[[bytes], None]
 
 
-class Feed:
+class EventPublisher:
     def __init__(self, phone: Phone) -> None:
         self.instance = secrets.token_hex(8)
         self._phone = phone

@@ -8,14 +8,9 @@ import msgspec
 
 from twisted_sipua.control import limits
 from twisted_sipua.control.jsonrpc import notification
-from twisted_sipua.control.params import Params
 from twisted_sipua.media.tracing import MediaPacket
 from twisted_sipua.phone.phone import Phone
 from twisted_sipua.sip.trace import Packet
-
-
-class StartTrace(Params, frozen=True):
-    rtp: bool = False
 
 
 class TraceEnded(msgspec.Struct, frozen=True):

@@ -9,7 +9,7 @@ from http import HTTPStatus
 
 import h11
 
-from twisted_sipua.control.connection import Connection, Connections
+from twisted_sipua.control.transports.connection import Connection, Connections
 
 # Browsers send the cookies of everything else that runs on localhost.
 MAX_HEAD_BYTES = 2**15

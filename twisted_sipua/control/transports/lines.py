@@ -5,9 +5,9 @@ import re
 from twisted.internet.address import UNIXAddress
 
 from twisted_sipua.control import jsonrpc
-from twisted_sipua.control.connection import Connection, Connections
 from twisted_sipua.control.limits import STRANGER_SECONDS
-from twisted_sipua.control.session import Session, Shared
+from twisted_sipua.control.request_handler import RequestHandler, Shared
+from twisted_sipua.control.transports.connection import Connection, Connections
 from twisted_sipua.phone.errors import PhoneError
 
 _HTTP_REQUEST = re.compile(rb"[A-Za-z-]{1,32} \S+ HTTP/\d")
@@ -32,7 +32,7 @@ class LineConnection(Connection):
         # An abstract socket, which systemd can hand over, has no file permissions to guard it.
         is_file = isinstance(address, UNIXAddress) and (address.name or b"\0")[0] != 0
         is_local = self._trust_unix and is_file
-        self._session = Session(self._shared, self, is_local=is_local)
+        self._handler = RequestHandler(self._shared, self, is_local=is_local)
         super().connectionMade()
         if is_local:
             try:
@@ -45,9 +45,9 @@ class LineConnection(Connection):
 
     def step(self) -> bool:
         end = self._buffer.find(b"\n", self._searched)
-        if not self._is_skipping and (end if end >= 0 else len(self._buffer)) > self._session.max_message:
+        if not self._is_skipping and (end if end >= 0 else len(self._buffer)) > self._handler.max_message:
             self._is_skipping = True
-            self._session.refuse_too_large()
+            self._handler.refuse_too_large()
         if end < 0:
             if self._is_skipping:
                 self._buffer.clear()
@@ -67,7 +67,7 @@ class LineConnection(Connection):
             self.close()
             return
         self._is_first_line = False
-        self._session.receive(line)
+        self._handler.receive(line)
 
     def send_message(self, data: bytes) -> None:
         self.write(data, b"\n")
@@ -77,7 +77,7 @@ class LineConnection(Connection):
         self.feed(b"\n")
         while not self.is_closing and self.step():
             pass
-        self._session.finish()
+        self._handler.finish()
 
     def time_out(self) -> None:
         self._dismiss(PhoneError("unauthorized", f"no auth came within {STRANGER_SECONDS} s"))
@@ -87,4 +87,4 @@ class LineConnection(Connection):
         self.close()
 
     def release(self) -> None:
-        self._session.close()
+        self._handler.close()

@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 
 from twisted_sipua.wire.uri import ip_literal
 
-WEB_FOLDER = Path(__file__).with_name("web")
+WEB_FOLDER = Path(__file__).parent.with_name("web")
 
 _TYPES = {
     ".html": "text/html; charset=utf-8",

@@ -9,10 +9,10 @@ from wsproto.frame_protocol import CloseReason
 from wsproto.handshake import H11Handshake
 from wsproto.utilities import RemoteProtocolError
 
-from twisted_sipua.control.connection import Connections
-from twisted_sipua.control.http import HttpConnection
-from twisted_sipua.control.session import Session, Shared
-from twisted_sipua.control.site import PAGE_HEADERS, Site
+from twisted_sipua.control.request_handler import RequestHandler, Shared
+from twisted_sipua.control.transports.connection import Connections
+from twisted_sipua.control.transports.http import HttpConnection
+from twisted_sipua.control.transports.site import PAGE_HEADERS, Site
 
 
 class WebConnection(HttpConnection):
@@ -20,7 +20,7 @@ class WebConnection(HttpConnection):
         super().__init__(connections)
         self._site = site
         # Never local, even on a Unix socket: a reverse proxy in front of one speaks for anybody.
-        self._session = Session(shared, self, is_local=False)
+        self._handler = RequestHandler(shared, self, is_local=False)
         self._socket: WebSocket | None = None
         self._message = bytearray()
         self._is_skipping = False
@@ -73,16 +73,16 @@ class WebConnection(HttpConnection):
     def _collect(self, data: bytes, is_last: bool) -> None:
         if not self._is_skipping:
             self._message += data
-            if len(self._message) > self._session.max_message:
+            if len(self._message) > self._handler.max_message:
                 self._is_skipping = True
                 self._message.clear()
-                self._session.refuse_too_large()
+                self._handler.refuse_too_large()
         if is_last:
             message, was_skipping = bytes(self._message), self._is_skipping
             self._message.clear()
             self._is_skipping = False
             if not was_skipping:
-                self._session.receive(message)
+                self._handler.receive(message)
 
     def send_message(self, data: bytes) -> None:
         if self._socket is not None and not self.is_closing:
@@ -101,4 +101,4 @@ class WebConnection(HttpConnection):
         super().close()
 
     def release(self) -> None:
-        self._session.close()
+        self._handler.close()

@@ -8,10 +8,10 @@ from twisted_sipua.media.codecs.catalogue import CODECS, CodecInfo, silence
 from twisted_sipua.media.frames import Frame
 from twisted_sipua.media.plan import StreamPlan
 from twisted_sipua.media.playout.jitter_buffer import JitterBuffer
-from twisted_sipua.media.rtp import packet as rtp
 from twisted_sipua.media.rtp import rtcp
 from twisted_sipua.media.rtp.keepalive import is_keepalive
 from twisted_sipua.media.rtp.latch import Latch
+from twisted_sipua.media.rtp.packet import COMFORT_NOISE, MARKER, VERSION_2, Packet, parse
 from twisted_sipua.media.rtp.presses import PressFinder
 from twisted_sipua.media.rtp.reception import NEWEST, NEWEST_AFTER_LOSS, REJECTED, Reception
 from twisted_sipua.media.rtp.renumbering import Renumbering
@@ -77,7 +77,7 @@ class Receiver:
         if self._listening or self._srtp is not None or not datagrams:
             return datagrams
         start = datagrams[0][0][:2]
-        codec = self._codecs.get(start[1]) if len(start) == 2 and start[0] == rtp.VERSION_2 else None
+        codec = self._codecs.get(start[1]) if len(start) == 2 and start[0] == VERSION_2 else None
         if codec is None or codec.clock_rate != self.reception.clock_rate:
             return datagrams
         return datagrams[self.reception.count_steady(datagrams, self._latch.source, start) :]
@@ -88,13 +88,13 @@ class Receiver:
         if self._srtp is not None:
             if len(data) < 12 or data[0] >> 6 != 2:
                 return self._takes_keepalive(data, sender, arrival)
-            if data[1] >= rtp.MARKER and self._is_rtcp(data[1]):
+            if data[1] >= MARKER and self._is_rtcp(data[1]):
                 return False
             plain = self._srtp.unprotect(data, from_peer, arrival)
             if plain is None:
                 return True
             data = plain
-        packet = rtp.parse(data)
+        packet = parse(data)
         if packet is None:
             return self._takes_keepalive(data, sender, arrival)
         payload_type, marker, sequence, timestamp, ssrc, payload = packet
@@ -136,7 +136,7 @@ class Receiver:
         self._event_types = plan.dtmf_receive
         self._on_types(plan)
 
-    def _received_unknown(self, packet: rtp.Packet, arrival: float) -> None:
+    def _received_unknown(self, packet: Packet, arrival: float) -> None:
         reception = self.reception
         is_alone = (
             packet[4] == reception.ssrc or arrival - reception.last_arrival > _FORMER_SOURCE_WAIT_SECONDS
@@ -156,8 +156,8 @@ class Receiver:
         self._kept_alive_at = arrival
         return True
 
-    def _latches(self, sender: Address, packet: rtp.Packet, arrival: float) -> bool:
-        if not self._is_negotiated(packet[0]) and packet[0] != rtp.COMFORT_NOISE:
+    def _latches(self, sender: Address, packet: Packet, arrival: float) -> bool:
+        if not self._is_negotiated(packet[0]) and packet[0] != COMFORT_NOISE:
             # A keep-alive can show where a peer behind a NAT is, but never takes the place of its audio.
             if sender == self._latch.signalled:
                 self._kept_alive_at = arrival
@@ -177,7 +177,7 @@ class Receiver:
             self._buffer.restart()
         return True
 
-    def _received_other(self, packet: rtp.Packet, arrival: float) -> None:
+    def _received_other(self, packet: Packet, arrival: float) -> None:
         """Events, comfort noise and keep-alives. Under their own SSRC they do not displace the audio."""
         payload_type, _, sequence, timestamp, ssrc, payload = packet
         reception = self.reception
@@ -188,7 +188,7 @@ class Receiver:
         if self._renumbering and payload_type in self._event_types:
             self._renumbering.has_keys = True
             self.digits += self._events.digits_in(packet, self._event_types[payload_type] or 8000, arrival)
-        elif payload_type == rtp.COMFORT_NOISE and payload and self._buffer and self._wanted:
+        elif payload_type == COMFORT_NOISE and payload and self._buffer and self._wanted:
             self._buffer.note_comfort_noise(payload[0] & 0x7F)
 
     def _replace_buffer(self, buffer: JitterBuffer | None) -> None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from struct import Struct
 
 from twisted_sipua.media.srtp.history import History
-from twisted_sipua.media.srtp.sessions import Session, open_session, refusals, wind_forward
+from twisted_sipua.media.srtp.sessions import SrtpSession, open_session, refusals, wind_forward
 
 _MOST_SOURCES = 256
 _REMEMBERED_REPORTS = 8192
@@ -14,7 +14,7 @@ _unpack_numbers = Struct("!2xHII").unpack_from
 
 @dataclass(slots=True)
 class _Source:
-    session: Session
+    session: SrtpSession
     history: History
 
 
@@ -26,8 +26,8 @@ class InboundKey:
         self._refusals = refusals()
         self._sources: dict[int, _Source] = {}
         # A session that has accepted nothing yet, so that junk does not cost a new one each time.
-        self._unused: Session | None = open_session(suite, key, outbound=False)
-        self._reports: Session | None = None
+        self._unused: SrtpSession | None = open_session(suite, key, outbound=False)
+        self._reports: SrtpSession | None = None
         self._report_marks = bytearray()
 
     @property
@@ -83,13 +83,13 @@ class InboundKey:
         del self._report_marks[: -_REMEMBERED_REPORTS * _REPORT_MARK_SIZE]
         return plain
 
-    def _open_report(self, session: Session, packet: bytes) -> bytes | None:
+    def _open_report(self, session: SrtpSession, packet: bytes) -> bytes | None:
         try:
             return session.unprotect_rtcp(packet)
         except self._refusals:
             return None
 
-    def _follows(self, session: Session, index: int, packet: bytes, from_peer: bool) -> bool:
+    def _follows(self, session: SrtpSession, index: int, packet: bytes, from_peer: bool) -> bool:
         sequence, timestamp, ssrc = _unpack_numbers(packet)
         source = self._sources.get(ssrc)
         if source is None:
@@ -110,14 +110,14 @@ class InboundKey:
         history.begin_run(index, timestamp)
         return True
 
-    def _add_source(self, session: Session, index: int, packet: bytes) -> None:
+    def _add_source(self, session: SrtpSession, index: int, packet: bytes) -> None:
         _, timestamp, ssrc = _unpack_numbers(packet)
         source = self._sources[ssrc] = _Source(session, History(index, timestamp))
         source.history.add(index, timestamp, packet)
         if len(self._sources) > _MOST_SOURCES:
             del self._sources[next(iter(self._sources))]
 
-    def _unused_session(self) -> Session:
+    def _unused_session(self) -> SrtpSession:
         if self._unused is None:
             self._unused = open_session(self._suite, self._key, outbound=False)
         return self._unused

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from math import inf
 
 from twisted_sipua.media.srtp.inbound import InboundKey
-from twisted_sipua.media.srtp.sessions import SUITE_DETAILS, Session, open_session
+from twisted_sipua.media.srtp.sessions import SUITE_DETAILS, SrtpSession, open_session
 
 # Suite name to the length of master key plus salt, in order of preference.
 SUITES: dict[str, int] = {name: suite.key_size for name, suite in SUITE_DETAILS.items()}
@@ -62,7 +62,7 @@ class _Pacing:
 class Srtp:
     """Both directions of one stream. A key that `previous` knew keeps its counters."""
 
-    _outbound: Session
+    _outbound: SrtpSession
     _keyring: _Keyring
     _former: tuple[_Keyring, float] | None
     _known: dict[tuple[str, bytes], InboundKey]

@@ -26,7 +26,7 @@ SUITE_DETAILS = {
 _STRIDE = 30000
 
 
-class Session(Protocol):
+class SrtpSession(Protocol):
     def protect(self, packet: bytes) -> bytes: ...
 
     def protect_rtcp(self, packet: bytes) -> bytes: ...
@@ -43,7 +43,7 @@ def refusals() -> tuple[type[Exception], ...]:
     return Error, ValueError
 
 
-def open_session(suite: str, key: bytes, *, outbound: bool) -> Session:
+def open_session(suite: str, key: bytes, *, outbound: bool) -> SrtpSession:
     import pylibsrtp
     from pylibsrtp import Policy
 
@@ -57,7 +57,7 @@ def open_session(suite: str, key: bytes, *, outbound: bool) -> Session:
         raise MediaError("bad_srtp_key", f"libsrtp refused the suite {suite!r}: {error}.") from error
 
 
-def wind_forward(suite: str, key: bytes, ssrc: int, indexes: range) -> Iterator[tuple[Session, int]]:
+def wind_forward(suite: str, key: bytes, ssrc: int, indexes: range) -> Iterator[tuple[SrtpSession, int]]:
     """One inbound session, made ready for each packet index in turn.
 
     pylibsrtp cannot set a rollover count, so the session is led there by empty packets that go nowhere else.

@@ -19,7 +19,7 @@ MIN_TTL, MAX_TTL = 1, 3600
 NEGATIVE_TTL, MAX_NEGATIVE_TTL = 30, 300
 FAILURE_TTL = 2
 STALE_TTL, MAX_STALE = 30, 86400  # RFC 8767 section 5
-PATIENCE = 1.5
+BRIEF_WAIT_SECONDS = 1.5
 
 _NAME = re.compile(r"(?=.{1,253}\Z)[a-z0-9_-]{1,63}(\.[a-z0-9_-]{1,63})*")
 
@@ -76,13 +76,13 @@ class Lookup:
         self._records: Records = None
         self._expires = self._answered = float("-inf")
         self._query: Query | None = None
-        self._patience: Any = None
+        self._brief_wait: Any = None
         self._waiting: list[tuple[Deferred[None], bool]] = []
 
     async def result(self, optional: bool = False) -> Records:
         """An `optional` answer, or one that has an old one to stand in, is waited for only briefly."""
         brief = optional or self._records is not None
-        if self._query is not None and (self._patience.active() or not brief):
+        if self._query is not None and (self._brief_wait.active() or not brief):
             waiter: Deferred[None] = Deferred()  # its own, so that cancelling touches nobody else
             self._waiting.append((waiter, brief))
             await waiter
@@ -94,7 +94,7 @@ class Lookup:
                 self._records = None
             if len(self._resolver.asking) >= MAX_QUESTIONS:
                 return
-            self._patience = self._resolver.reactor.callLater(PATIENCE, self._wake, False)
+            self._brief_wait = self._resolver.reactor.callLater(BRIEF_WAIT_SECONDS, self._wake, False)
             self._ask(self._name, MAX_TTL, MAX_ALIASES)
 
     def settle(self, records: Records, ttl: float = 0) -> None:
@@ -107,8 +107,8 @@ class Lookup:
             self._query.stop()
             self._query = None
             self._resolver.asking.pop((self._name, self._kind))
-            if self._patience.active():
-                self._patience.cancel()
+            if self._brief_wait.active():
+                self._brief_wait.cancel()
             self._wake(True)
 
     def _wake(self, everyone: bool) -> None:

@@ -1,0 +1,103 @@
+"""Methods that make, change and end calls."""
+
+from twisted_sipua.control.methods.context import Context, in_background
+from twisted_sipua.control.params import DONE, AccountId, CallId, Empty, OnCall, Params, Target
+from twisted_sipua.phone.snapshots import CallInfo, CallStats
+
+
+class Dial(Params, frozen=True):
+    to: Target
+    account: AccountId = None
+    headers: dict[str, str] | None = None
+    anonymous: bool = False
+
+
+class Hangup(OnCall, frozen=True):
+    status: int | None = None
+
+
+class Mute(OnCall, frozen=True):
+    muted: bool
+
+
+class Dtmf(OnCall, frozen=True):
+    digits: str
+
+
+class Transfer(OnCall, frozen=True):
+    to: Target | None = None
+    to_call: CallId | None = None
+
+    def __post_init__(self) -> None:
+        if (self.to is None) == (self.to_call is None):
+            raise ValueError("give either to or to_call")
+
+
+class Merge(Params, frozen=True):
+    calls: list[CallId]
+
+
+def dial(context: Context, params: Dial) -> CallInfo:
+    """Start a call."""
+    account = context.phone.account(params.account)
+    return account.dial(params.to, headers=params.headers, anonymous=params.anonymous).info()
+
+
+def answer(context: Context, params: OnCall) -> CallInfo:
+    """Answer a ringing call."""
+    call = context.phone.call(params.call)
+    call.answer()
+    return call.info()
+
+
+def hangup(context: Context, params: Hangup) -> CallInfo:
+    """Cancel, reject with `status` or end a call, as its state needs."""
+    call = context.phone.call(params.call)
+    in_background(call.hangup(params.status))
+    return call.info()
+
+
+def hold(context: Context, params: OnCall) -> CallInfo:
+    """Put a call on hold."""
+    call = context.phone.call(params.call)
+    in_background(call.hold())
+    return call.info()
+
+
+def resume(context: Context, params: OnCall) -> CallInfo:
+    """Take a call off hold."""
+    call = context.phone.call(params.call)
+    in_background(call.resume())
+    return call.info()
+
+
+def mute(context: Context, params: Mute) -> CallInfo:
+    """Send silence, or stop doing so."""
+    call = context.phone.call(params.call)
+    call.mute(params.muted)
+    return call.info()
+
+
+def dtmf(context: Context, params: Dtmf) -> Empty:
+    """Press keys."""
+    context.phone.call(params.call).send_dtmf(params.digits)
+    return DONE
+
+
+def transfer(context: Context, params: Transfer) -> Empty:
+    """Transfer the far end to an address (blind) or to another call's far end (attended)."""
+    call = context.phone.call(params.call)
+    target = context.phone.call(params.to_call) if params.to_call is not None else params.to or ""
+    in_background(call.transfer(target))
+    return DONE
+
+
+def merge(context: Context, params: Merge) -> Empty:
+    """Join calls in a local conference."""
+    context.phone.merge([context.phone.call(call) for call in params.calls])
+    return DONE
+
+
+def stats(context: Context, params: OnCall) -> CallStats:
+    """A call's quality so far."""
+    return context.phone.call(params.call).stats()

@@ -1,0 +1,34 @@
+"""What every method is given."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from twisted.internet.defer import Deferred
+from twisted.python.failure import Failure
+
+from twisted_sipua.control.access import Files
+from twisted_sipua.control.notifications.audio import AudioStreams
+from twisted_sipua.control.notifications.events import EventPublisher
+from twisted_sipua.control.notifications.trace import Trace
+from twisted_sipua.phone.errors import PhoneError
+from twisted_sipua.phone.phone import Phone
+
+
+@dataclass(slots=True)
+class Context:
+    """What a method may use, and on whose behalf."""
+
+    phone: Phone
+    events: EventPublisher
+    files: Files
+    streams: AudioStreams
+    trace: Trace
+    is_local: bool
+    notify: Callable[[bytes], None]
+    authenticate: Callable[[str], None]
+
+
+def in_background(outcome: Deferred[Any]) -> None:
+    """The far end's answer reaches clients as an event."""
+    outcome.addErrback(Failure.trap, PhoneError)

@@ -1,0 +1,1 @@
+"""What a client is sent unasked: events, live audio and traces."""

@@ -1,0 +1,1 @@
+"""What carries JSON-RPC: lines on a socket, and WebSocket beside the web phone's files."""
