@@ -7,7 +7,7 @@ import tomllib
 import msgspec
 
 from tests.support import docs
-from twisted_sipua.control import params
+from twisted_sipua.control.methods.table import METHODS
 from twisted_sipua.daemon.config import TABLES
 from twisted_sipua.media.audio.sources import parse_source
 from twisted_sipua.media.codecs.catalogue import CODECS
@@ -27,6 +27,6 @@ def test_the_example_requests_and_settings_are_valid():
     tables = [item for block in docs.blocks("audio.md", "toml") for item in tomllib.loads(block).items()]
     assert requests and tables
     for request in requests:
-        msgspec.convert(request["params"], getattr(params, request["method"].removeprefix("call.").title()))
+        msgspec.convert(request["params"], METHODS[request["method"]].params)
     for name, table in tables:
         msgspec.convert(table[0] if name == "account" else table, TABLES[name])
