@@ -12,7 +12,7 @@ import pytest
 
 from tests.identity.support import NOW, WEB_CA, invite, rsa_key
 from twisted_sipua.cli.pastes.requests import Paste
-from twisted_sipua.identity.signing import sign_rfc4474
+from twisted_sipua.identity.signatures.signing import sign_rfc4474
 
 CAPTURES = Path(__file__).parent / "captures"
 SENT = (CAPTURES / "sent.txt").read_bytes()

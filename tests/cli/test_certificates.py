@@ -14,8 +14,8 @@ from tests.identity.support import CALLEE, CALLER, NOW, invite
 from tests.support.processes import free_port
 from twisted_sipua.identity.certificates.ca_list import CaList
 from twisted_sipua.identity.certificates.stir_extensions import TN_AUTH_LIST
-from twisted_sipua.identity.passport import jws
-from twisted_sipua.identity.signing import sign_shaken
+from twisted_sipua.identity.signatures.passport import jws
+from twisted_sipua.identity.signatures.signing import sign_shaken
 
 TODAY = int(time.time())
 ROOT, PA_ROOT = (Cert(name, ca=True, now=TODAY) for name in ("Root", "PA Root"))

@@ -8,7 +8,7 @@ from tests.identity.support import ok
 from tests.phone.rig import AOR, Leg, sdp
 from tests.sip.location.fake_dns import FakeServer, SteppedReactor
 from twisted_sipua.identity.certificates.authority import Authority
-from twisted_sipua.identity.signing import sign_passport
+from twisted_sipua.identity.signatures.signing import sign_passport
 from twisted_sipua.sip.location.locator import Locator
 
 CA = Authority()

@@ -16,7 +16,7 @@ from tests.faults.support import CA, SIGNER
 from tests.identity.support import ok
 from tests.support.daemon import Daemon
 from tests.support.processes import free_port
-from twisted_sipua.identity.signing import sign_passport
+from twisted_sipua.identity.signatures.signing import sign_passport
 from twisted_sipua.wire.parser import parse_message
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit and /proc")

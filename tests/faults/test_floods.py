@@ -14,7 +14,7 @@ from tests.faults.support import SIGNER
 from tests.support.daemon import Daemon
 from twisted_sipua.control import limits
 from twisted_sipua.identity.fetching.credential_cache import MAX_FETCHES_PER_SERVER
-from twisted_sipua.identity.signing import sign_passport
+from twisted_sipua.identity.signatures.signing import sign_passport
 from twisted_sipua.phone.dispatch import MAX_WAITING_REQUESTS
 from twisted_sipua.phone.settings.tables import SipSettings
 from twisted_sipua.sip.stack import MAX_SERVER_TRANSACTION_BYTES

@@ -9,11 +9,11 @@ from twisted.internet.task import Clock
 from twisted.internet.testing import StringTransport
 from twisted.python.failure import Failure
 
-from twisted_sipua.identity import signing
 from twisted_sipua.identity.certificates.authority import Authority, new_key
 from twisted_sipua.identity.decision import decide
-from twisted_sipua.identity.passport import jws
 from twisted_sipua.identity.recipient import Recipient
+from twisted_sipua.identity.signatures import signing
+from twisted_sipua.identity.signatures.passport import jws
 from twisted_sipua.identity.verifier import Verifier
 from twisted_sipua.wire.message import Request
 from twisted_sipua.wire.parser import parse_message

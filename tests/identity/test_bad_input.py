@@ -21,7 +21,7 @@ from tests.identity.support import (
     registration,
 )
 from twisted_sipua.identity.decision import decide
-from twisted_sipua.identity.signing import sign_registration
+from twisted_sipua.identity.signatures.signing import sign_registration
 from twisted_sipua.wire.grammar import to_text
 
 seeded = settings(

@@ -8,7 +8,7 @@ from twisted.internet.defer import Deferred
 from tests.identity.support import BOB, SERVER, assert_fails, invite, ok, redirect
 from twisted_sipua.identity.certificates.authority import Authority
 from twisted_sipua.identity.recipient import Recipient
-from twisted_sipua.identity.signing import sign_passport
+from twisted_sipua.identity.signatures.signing import sign_passport
 from twisted_sipua.identity.verifier import Verifier
 
 CA = Authority()

@@ -1,4 +1,4 @@
-from twisted_sipua.identity.memo import MAX_CHARACTERS, MAX_TEXTS, remembered
+from twisted_sipua.identity.signatures.memo import MAX_CHARACTERS, MAX_TEXTS, remembered
 
 
 def reads_of(texts):

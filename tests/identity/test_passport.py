@@ -17,7 +17,7 @@ from tests.identity.support import (
 from twisted_sipua.identity.caller_id import Signature
 from twisted_sipua.identity.certificates.stir_extensions import CLAIM_CONSTRAINTS, TN_AUTH_LIST, NumberList
 from twisted_sipua.identity.names import canonical_uri
-from twisted_sipua.identity.passport import jws
+from twisted_sipua.identity.signatures.passport import jws
 from twisted_sipua.wire.dates import format_date
 from twisted_sipua.wire.uri import Uri
 

@@ -1,8 +1,8 @@
 import pytest
 
 from tests.identity.support import ALICE, BOB, CALLEE, CALLER, STI_CA, WEB_CA, assert_fails, invite, rsa_key
-from twisted_sipua.identity.passport import jws
-from twisted_sipua.identity.replay import ReplayGuard
+from twisted_sipua.identity.signatures.passport import jws
+from twisted_sipua.identity.signatures.replay import ReplayGuard
 from twisted_sipua.identity.verdict import CheckFailed
 
 P256_ORDER = 0xFFFFFFFF00000000FFFFFFFFFFFFFFFFBCE6FAADA7179E84F3B9CAC2FC632551

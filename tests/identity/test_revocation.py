@@ -26,7 +26,7 @@ from twisted_sipua.identity.certificates.reading import Certificate
 from twisted_sipua.identity.certificates.roots import Roots
 from twisted_sipua.identity.fetching.address_guard import AddressGuard
 from twisted_sipua.identity.fetching.download import Downloader
-from twisted_sipua.identity.jobs import Waiting
+from twisted_sipua.identity.fetching.jobs import Waiting
 from twisted_sipua.identity.revocation.lookup import MAX_FETCHES, MAX_LISTS, Revocations
 
 URL, SIGNER_URL = "http://certs.test/crl", "http://certs.test/signer"

@@ -2,9 +2,9 @@ import pytest
 
 from tests.identity.support import ALICE, BOB, NOW, WEB_CA, assert_fails, authority, invite, rsa_key
 from tests.support.vectors import vector_folder
-from twisted_sipua.identity import rfc4474
 from twisted_sipua.identity.caller_id import Signature
 from twisted_sipua.identity.certificates.credential import Credential
+from twisted_sipua.identity.signatures import rfc4474
 from twisted_sipua.identity.verdict import CheckFailed
 from twisted_sipua.wire.dates import format_date
 from twisted_sipua.wire.parser import parse_message

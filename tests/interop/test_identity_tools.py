@@ -21,8 +21,8 @@ from tests.identity.support import (
 from tests.support.lab_pki import serving_certificates
 from tests.support.peers import need
 from twisted_sipua.identity.certificates.authority import Authority
-from twisted_sipua.identity.passport import jws
-from twisted_sipua.identity.signing import sign_registration, sign_shaken
+from twisted_sipua.identity.signatures.passport import jws
+from twisted_sipua.identity.signatures.signing import sign_registration, sign_shaken
 from twisted_sipua.wire.dates import format_date
 from twisted_sipua.wire.parser import BLANK_LINE, parse_fields, parse_message
 

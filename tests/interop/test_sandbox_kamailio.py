@@ -23,7 +23,7 @@ from tests.support.peers import need
 from tests.support.processes import Process, free_port, is_bound, random_network
 from twisted_sipua import Phone
 from twisted_sipua.identity.certificates.authority import Authority
-from twisted_sipua.identity.signing import sign_rfc4474
+from twisted_sipua.identity.signatures.signing import sign_rfc4474
 from twisted_sipua.sandbox import Sandbox
 from twisted_sipua.wire.uri import Uri
 

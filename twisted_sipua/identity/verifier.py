@@ -9,7 +9,7 @@ from twisted.logger import Logger
 
 from twisted_sipua.identity.caller_id import SCHEMES, Scheme
 from twisted_sipua.identity.fetching.address_guard import AddressGuard
-from twisted_sipua.identity.jobs import Job, Waiting, in_thread
+from twisted_sipua.identity.fetching.jobs import Job, Waiting, in_thread
 from twisted_sipua.identity.recipient import Recipient
 from twisted_sipua.identity.verdict import INVALID, UNFETCHABLE, CheckFailed, Verdict
 from twisted_sipua.textfile import blaming
@@ -17,7 +17,7 @@ from twisted_sipua.wire.message import Request, Response
 
 if TYPE_CHECKING:
     from twisted_sipua.identity.certificates.roots import Roots
-    from twisted_sipua.identity.checker import Checker
+    from twisted_sipua.identity.signatures.checker import Checker
 
 _log = Logger()
 _INTERNAL = "an internal error, which is in the log"
@@ -171,7 +171,7 @@ def _unable(error: OSError) -> CheckFailed:
 
 
 def _import_checker() -> "type[Checker]":
-    from twisted_sipua.identity.checker import Checker
+    from twisted_sipua.identity.signatures.checker import Checker
 
     return Checker
 

@@ -10,7 +10,7 @@ from twisted_sipua.identity.caller_id import Attestation
 from twisted_sipua.identity.certificates.authority import Authority, Issued, Key, new_key
 from twisted_sipua.identity.certificates.roots import Roots
 from twisted_sipua.identity.names import number_of
-from twisted_sipua.identity.signing import sign_passport, sign_rfc4474, sign_shaken
+from twisted_sipua.identity.signatures.signing import sign_passport, sign_rfc4474, sign_shaken
 from twisted_sipua.identity.verifier import Verifier
 from twisted_sipua.sandbox.certificate_server import CertificateServer
 from twisted_sipua.sandbox.egress import Sign

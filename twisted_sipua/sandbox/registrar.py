@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from twisted_sipua.identity.certificates.authority import Issued
-from twisted_sipua.identity.signing import sign_registration
+from twisted_sipua.identity.signatures.signing import sign_registration
 from twisted_sipua.sandbox.authentication import Authenticator
 from twisted_sipua.sandbox.directory import Directory, User
 from twisted_sipua.sandbox.refusal import Refusal, require_support

@@ -13,10 +13,10 @@ from cryptography.x509 import load_pem_x509_certificate
 
 from tests.identity import support
 from tests.identity.support import CALLEE, CALLER, NOW, STI_CA, WEB_CA, World, invite, ok, redirect
-from twisted_sipua.identity import signing
 from twisted_sipua.identity.decision import decide
-from twisted_sipua.identity.passport import jws
 from twisted_sipua.identity.recipient import Recipient
+from twisted_sipua.identity.signatures import signing
+from twisted_sipua.identity.signatures.passport import jws
 from twisted_sipua.wire.parser import BadMessage, parse_message
 from twisted_sipua.wire.uri import Uri
 

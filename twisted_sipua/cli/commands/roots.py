@@ -20,7 +20,7 @@ from twisted_sipua.identity.certificates.roots import Roots
 from twisted_sipua.identity.fetching.address_guard import AddressGuard
 from twisted_sipua.identity.fetching.download import Downloader, Location
 from twisted_sipua.identity.fetching.http_get import HttpError
-from twisted_sipua.identity.jobs import Waiting
+from twisted_sipua.identity.fetching.jobs import Waiting
 from twisted_sipua.identity.verdict import CheckFailed
 from twisted_sipua.sip.location.locator import Locator
 from twisted_sipua.sip.transport.hop import Unreachable

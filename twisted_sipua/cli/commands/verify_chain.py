@@ -16,7 +16,7 @@ from twisted_sipua.identity.certificates.credential import Credential, Grant
 from twisted_sipua.identity.certificates.roots import Roots
 from twisted_sipua.identity.fetching.address_guard import AddressGuard
 from twisted_sipua.identity.fetching.download import Downloader
-from twisted_sipua.identity.jobs import Waiting
+from twisted_sipua.identity.fetching.jobs import Waiting
 from twisted_sipua.identity.revocation.crl_source import FETCH_SECONDS
 from twisted_sipua.identity.revocation.lookup import Revocations
 from twisted_sipua.identity.verdict import UNTRUSTED, CheckFailed, Revocation

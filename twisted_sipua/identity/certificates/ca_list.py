@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from twisted_sipua.identity.certificates.reading import Certificate, pem_blocks
 from twisted_sipua.identity.certificates.roots import read_roots
-from twisted_sipua.identity.passport import jws
+from twisted_sipua.identity.signatures.passport import jws
 from twisted_sipua.identity.verdict import CheckFailed
 from twisted_sipua.textfile import encoding_of
 

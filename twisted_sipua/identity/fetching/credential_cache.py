@@ -11,7 +11,7 @@ from twisted.python.failure import Failure
 from twisted_sipua.identity.certificates.credential import Credential
 from twisted_sipua.identity.fetching.download import Downloader, Location
 from twisted_sipua.identity.fetching.http_get import HttpError
-from twisted_sipua.identity.jobs import Job
+from twisted_sipua.identity.fetching.jobs import Job
 from twisted_sipua.identity.verdict import UNFETCHABLE, CheckFailed
 
 MAX_FETCHES = 32

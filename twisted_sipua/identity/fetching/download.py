@@ -11,7 +11,7 @@ from twisted_sipua.identity.certificates.chain import to_openssl
 from twisted_sipua.identity.certificates.roots import Roots, system_certificates
 from twisted_sipua.identity.fetching.address_guard import AddressGuard
 from twisted_sipua.identity.fetching.http_get import MAX_BODY_BYTES, HttpError, Reply, Unreachable, http_get
-from twisted_sipua.identity.jobs import Job, Waiting, in_thread
+from twisted_sipua.identity.fetching.jobs import Job, Waiting, in_thread
 from twisted_sipua.wire.grammar import excerpt
 from twisted_sipua.wire.uri import format_host_port, ip_literal
 

@@ -13,7 +13,7 @@ from twisted_sipua.identity.certificates.reading import Certificate, readable, s
 from twisted_sipua.identity.certificates.roots import Roots
 from twisted_sipua.identity.fetching.download import Downloader
 from twisted_sipua.identity.fetching.http_get import HttpError
-from twisted_sipua.identity.jobs import Job, Waiting, in_thread
+from twisted_sipua.identity.fetching.jobs import Job, Waiting, in_thread
 from twisted_sipua.identity.revocation.crl import RevocationList, SignedList, Unusable
 from twisted_sipua.identity.revocation.distribution_points import Point, Revocable
 from twisted_sipua.identity.verdict import CheckFailed

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from twisted_sipua.identity.certificates.credential import Grant
 from twisted_sipua.identity.certificates.roots import Roots
 from twisted_sipua.identity.fetching.download import Downloader
-from twisted_sipua.identity.jobs import Waiting
+from twisted_sipua.identity.fetching.jobs import Waiting
 from twisted_sipua.identity.revocation.crl_source import CLOCK_SKEW, ListSource
 from twisted_sipua.identity.revocation.distribution_points import Point, Revocable
 from twisted_sipua.identity.verdict import UNTRUSTED, CheckFailed, Revocation

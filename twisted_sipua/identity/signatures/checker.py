@@ -7,18 +7,18 @@ from msgspec.structs import replace
 
 from twisted_sipua.identity.certificates.credential import Credential
 from twisted_sipua.identity.certificates.roots import Roots
-from twisted_sipua.identity.claim import Claim
 from twisted_sipua.identity.fetching.address_guard import AddressGuard
 from twisted_sipua.identity.fetching.credential_cache import CredentialCache
 from twisted_sipua.identity.fetching.download import Downloader, Resolve
-from twisted_sipua.identity.identity_headers import read_claims
-from twisted_sipua.identity.jobs import Job, Waiting, in_thread
-from twisted_sipua.identity.parties import Parties
-from twisted_sipua.identity.passport.diversion import Route, forwarders_on
+from twisted_sipua.identity.fetching.jobs import Job, Waiting, in_thread
 from twisted_sipua.identity.recipient import Recipient
-from twisted_sipua.identity.replay import ReplayGuard
 from twisted_sipua.identity.revocation.lookup import Revocations
-from twisted_sipua.identity.smime.signed_copy import SignedCopy
+from twisted_sipua.identity.signatures.claim import Claim
+from twisted_sipua.identity.signatures.identity_headers import read_claims
+from twisted_sipua.identity.signatures.parties import Parties
+from twisted_sipua.identity.signatures.passport.diversion import Route, forwarders_on
+from twisted_sipua.identity.signatures.replay import ReplayGuard
+from twisted_sipua.identity.signatures.smime.signed_copy import SignedCopy
 from twisted_sipua.identity.verdict import UNFETCHABLE, UNTRUSTED, CheckFailed, Verdict
 from twisted_sipua.wire.grammar import excerpt
 from twisted_sipua.wire.message import Request, Response

@@ -4,13 +4,13 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from twisted_sipua.identity.caller_id import Scheme
-from twisted_sipua.identity.claim import Claim
 from twisted_sipua.identity.names import asserted_identities
-from twisted_sipua.identity.parties import Parties
-from twisted_sipua.identity.passport.diversion import DIRECT, Route, route_to_us
-from twisted_sipua.identity.passport.token import Token
-from twisted_sipua.identity.passport.verification import PassportClaim
-from twisted_sipua.identity.rfc4474 import Rfc4474Claim
+from twisted_sipua.identity.signatures.claim import Claim
+from twisted_sipua.identity.signatures.parties import Parties
+from twisted_sipua.identity.signatures.passport.diversion import DIRECT, Route, route_to_us
+from twisted_sipua.identity.signatures.passport.token import Token
+from twisted_sipua.identity.signatures.passport.verification import PassportClaim
+from twisted_sipua.identity.signatures.rfc4474 import Rfc4474Claim
 from twisted_sipua.identity.verdict import INVALID, CheckFailed, Verdict
 from twisted_sipua.wire.grammar import ParseError, split_outside_quotes
 from twisted_sipua.wire.message import Request

@@ -6,8 +6,8 @@ from itertools import chain
 from typing import NamedTuple
 
 from twisted_sipua.identity.names import number_of, parameter, plain_number
-from twisted_sipua.identity.passport.fields import Party, parties_of
 from twisted_sipua.identity.recipient import Recipient
+from twisted_sipua.identity.signatures.passport.fields import Party, parties_of
 from twisted_sipua.identity.verdict import INVALID, CheckFailed
 from twisted_sipua.wire import e164
 from twisted_sipua.wire.message import Request

@@ -9,10 +9,10 @@ from cryptography.hazmat.primitives.asymmetric import padding, rsa
 from twisted_sipua.identity.caller_id import Scheme
 from twisted_sipua.identity.certificates.credential import Credential, Grant, mismatch
 from twisted_sipua.identity.certificates.roots import Roots
-from twisted_sipua.identity.claim import bracketed_url, date_of, require_fresh
-from twisted_sipua.identity.memo import remembered
-from twisted_sipua.identity.parties import Parties
-from twisted_sipua.identity.passport.fields import parties_of
+from twisted_sipua.identity.signatures.claim import bracketed_url, date_of, require_fresh
+from twisted_sipua.identity.signatures.memo import remembered
+from twisted_sipua.identity.signatures.parties import Parties
+from twisted_sipua.identity.signatures.passport.fields import parties_of
 from twisted_sipua.identity.verdict import INVALID, UNTRUSTED, CheckFailed, Verdict
 from twisted_sipua.wire.grammar import excerpt, parse_params, split_outside_quotes, to_bytes, unquote
 from twisted_sipua.wire.message import Request

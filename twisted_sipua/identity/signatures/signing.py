@@ -20,10 +20,16 @@ from twisted_sipua.identity.caller_id import Attestation
 from twisted_sipua.identity.certificates.authority import Issued
 from twisted_sipua.identity.certificates.reading import raw_extension
 from twisted_sipua.identity.certificates.stir_extensions import TN_AUTH_LIST
-from twisted_sipua.identity.claim import date_of, require_fresh
-from twisted_sipua.identity.passport import jws, verification
-from twisted_sipua.identity.passport.fields import Party, claims_for, header_for, media_keys, parties_of
-from twisted_sipua.identity.rfc4474 import digest_string
+from twisted_sipua.identity.signatures.claim import date_of, require_fresh
+from twisted_sipua.identity.signatures.passport import jws, verification
+from twisted_sipua.identity.signatures.passport.fields import (
+    Party,
+    claims_for,
+    header_for,
+    media_keys,
+    parties_of,
+)
+from twisted_sipua.identity.signatures.rfc4474 import digest_string
 from twisted_sipua.identity.verdict import CheckFailed
 from twisted_sipua.wire.dates import format_date
 from twisted_sipua.wire.message import Message, Request, Response

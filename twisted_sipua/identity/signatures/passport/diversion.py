@@ -4,8 +4,8 @@ from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from twisted_sipua.identity.parties import Parties
-from twisted_sipua.identity.passport.verification import PassportClaim
+from twisted_sipua.identity.signatures.parties import Parties
+from twisted_sipua.identity.signatures.passport.verification import PassportClaim
 from twisted_sipua.wire.uri import Uri
 
 

@@ -3,8 +3,8 @@
 import re
 from typing import Any, NamedTuple
 
-from twisted_sipua.identity.memo import remembered
 from twisted_sipua.identity.names import canonical_number, canonical_uri, plain_number
+from twisted_sipua.identity.signatures.memo import remembered
 from twisted_sipua.wire.grammar import ParseError
 from twisted_sipua.wire.message import Request
 from twisted_sipua.wire.multipart import find_part

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from twisted_sipua.identity.caller_id import Scheme
-from twisted_sipua.identity.memo import remembered
-from twisted_sipua.identity.passport import jws
+from twisted_sipua.identity.signatures.memo import remembered
+from twisted_sipua.identity.signatures.passport import jws
 from twisted_sipua.identity.verdict import INVALID, CheckFailed
 from twisted_sipua.wire.grammar import parse_params, unquote
 

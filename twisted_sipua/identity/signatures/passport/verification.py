@@ -9,11 +9,11 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from twisted_sipua.identity.caller_id import Attestation, Scheme
 from twisted_sipua.identity.certificates.credential import Credential, Grant, mismatch
 from twisted_sipua.identity.certificates.roots import Roots
-from twisted_sipua.identity.claim import bracketed_url, date_of, require_fresh
-from twisted_sipua.identity.memo import remembered
-from twisted_sipua.identity.parties import Parties
-from twisted_sipua.identity.passport import jws
-from twisted_sipua.identity.passport.fields import (
+from twisted_sipua.identity.signatures.claim import bracketed_url, date_of, require_fresh
+from twisted_sipua.identity.signatures.memo import remembered
+from twisted_sipua.identity.signatures.parties import Parties
+from twisted_sipua.identity.signatures.passport import jws
+from twisted_sipua.identity.signatures.passport.fields import (
     Party,
     claims_for,
     header_for,
@@ -21,8 +21,8 @@ from twisted_sipua.identity.passport.fields import (
     parties_in,
     parties_of,
 )
-from twisted_sipua.identity.passport.rich_call_data import signed_name
-from twisted_sipua.identity.passport.token import Token
+from twisted_sipua.identity.signatures.passport.rich_call_data import signed_name
+from twisted_sipua.identity.signatures.passport.token import Token
 from twisted_sipua.identity.verdict import INVALID, UNTRUSTED, CheckFailed, Verdict
 from twisted_sipua.wire.grammar import excerpt, printable, unquote
 from twisted_sipua.wire.headers import Address

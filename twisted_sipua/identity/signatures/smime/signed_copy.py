@@ -5,8 +5,8 @@ import re
 from dataclasses import dataclass
 
 from twisted_sipua.identity.certificates.roots import Roots
-from twisted_sipua.identity.claim import date_of, require_fresh
-from twisted_sipua.identity.smime.cms import SignedData
+from twisted_sipua.identity.signatures.claim import date_of, require_fresh
+from twisted_sipua.identity.signatures.smime.cms import SignedData
 from twisted_sipua.identity.verdict import INVALID, CheckFailed
 from twisted_sipua.wire.grammar import ParseError
 from twisted_sipua.wire.headers import Address

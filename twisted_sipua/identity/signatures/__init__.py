@@ -1,0 +1,1 @@
+"""Making and checking signatures. A call reaches the checks through `identity.verifier`."""
