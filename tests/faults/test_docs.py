@@ -76,4 +76,4 @@ def test_the_figures(heading):
 def test_the_named_tests_and_targets_exist():
     files = [name for row in docs.table(PAGE, "Faults").values() for name in docs.names(row[1])]
     assert files and [name for name in files if not (docs.ROOT / "tests" / name).is_file()] == []
-    assert set(NAMES) <= set(docs.names((docs.ROOT / "docs" / PAGE).read_text().rpartition("```")[2]))
+    assert set(NAMES) <= set(docs.names((docs.ROOT / "CONTRIBUTING.md").read_text().rpartition("```")[2]))

@@ -1,4 +1,4 @@
-"""examples/control_client.mjs, and the other examples in docs/web-phone.md."""
+"""examples/control_client.mjs, and the settings in docs/web-phone.md."""
 
 import os
 import subprocess
@@ -74,7 +74,7 @@ def test_failures_take_one_line(node, phone, port, tmp_path):
 
 
 def test_the_manuals_command(node, sandbox):
-    [command] = blocks("web-phone.md", "sh")
+    [command] = blocks("control.md", "sh")
     program, script, socket, *arguments = command.split()
     assert (program, ROOT / script) == ("node", SCRIPT)
     code, lines = outcome(node(sandbox.folder / socket, *arguments))
