@@ -72,12 +72,10 @@ def test_the_documented_examples_are_true(world):
     for config in map(tomllib.loads, re.findall(r"```toml\n(.*?)```", text, re.DOTALL)):
         msgspec.convert(config["identity"], IdentitySettings)
         msgspec.convert(config["account"][0], AccountSettings)
-    for field in (
-        *CallerId.__struct_fields__,
-        *Signature.__struct_fields__,
-        *IdentitySettings.__struct_fields__,
-    ):
-        assert re.search(rf"\| `(\w+\.)?{field}` \|", text), field
+    pages = {CallerId: text, Signature: text, IdentitySettings: DOC.with_name("configuration.md").read_text()}
+    for struct, page in pages.items():
+        for field in struct.__struct_fields__:
+            assert re.search(rf"\| `(\w+\.)?{field}` \|", page), field
 
 
 @pytest.mark.parametrize(
