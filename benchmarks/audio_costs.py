@@ -13,8 +13,8 @@ import numpy as np
 import soxr
 from twisted.internet import task
 
-from tests.media.audio.signals import decibels, fit, frames, rms, sine
-from tests.media.rig import TYPES, Rig, echo_delay
+from harness.media_rig import TYPES, Rig, echo_delay
+from harness.signals import decibels, fit, frames, rms, sine
 from twisted_sipua.media.audio.clips import read_clip
 from twisted_sipua.media.audio.program import PROGRAM_RATES, AudioQueue, AudioTap
 from twisted_sipua.media.audio.recorder import Recorders

@@ -13,7 +13,7 @@ import subprocess
 import numpy as np
 from twisted.internet import task
 
-from tests.support.pulse import RATE, PulseServer
+from harness.programs.pulse import RATE, PulseServer
 from twisted_sipua.media.device.sound_card import SoundCard
 
 CALL_RATE = 16000

@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.phones import cpu_seconds, resident_kib
 from benchmarks.reflector import SRTP_KEY_TEXT, Reflector
-from tests.support.sipp import Sipp
+from harness.programs.sipp import Sipp
 
 _HEADERS = """Via: SIP/2.0/[transport] [local_ip]:[local_port];branch={branch}
 From: <sip:sipp@[local_ip]:[local_port]>;tag=[pid]x[call_number]

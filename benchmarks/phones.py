@@ -9,11 +9,11 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from tests.support.baresip import MODULES
-from tests.support.daemon import Daemon
-from tests.support.peers import need
-from tests.support.processes import DEAD_NAMESERVER, Peer, Process, free_port, is_bound, tail
-from tests.support.tones import write_tone
+from harness.programs.baresip import MODULES
+from harness.programs.daemon import Daemon
+from harness.programs.installed import need
+from harness.programs.processes import DEAD_NAMESERVER, Peer, Process, free_port, is_bound, tail
+from harness.tones import write_tone
 
 
 def cpu_seconds(pid):

@@ -12,7 +12,7 @@ from collections import Counter
 
 from benchmarks.load import audio_cost, setup_cost
 from benchmarks.phones import Ours, cpu_seconds, resident_kib, stolen_seconds
-from tests.support.lab import ATLANTA, Lab
+from harness.programs.lab import ATLANTA, Lab
 
 # Short, so that the run sees whole rounds of refreshes.
 EXPIRES = 90

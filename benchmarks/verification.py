@@ -17,7 +17,7 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
 from twisted.internet.defer import Deferred
 
-from tests.identity.support import BOB, CALLEE, CALLER, STI_CA, WEB_CA, World, authority, invite
+from harness.signed_requests import BOB, CALLEE, CALLER, STI_CA, WEB_CA, World, authority, invite
 from twisted_sipua.identity.decision import decide
 from twisted_sipua.identity.recipient import Recipient
 from twisted_sipua.wire.parser import parse_message

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from twisted.internet.task import Clock
 
-from tests.support.memory_media import MemoryMedia
-from tests.support.tones import tone, tone_frames
+from harness.memory_media import MemoryMedia
+from harness.tones import tone, tone_frames
 from twisted_sipua.media.codecs.catalogue import CODECS, make_decoder, make_encoder
 from twisted_sipua.media.engine import MediaEngine
 from twisted_sipua.media.plan import StreamPlan

@@ -1,4 +1,4 @@
-"""The layers' imports, and the manual's links."""
+"""The project's imports, and the manual's links."""
 
 import ast
 import re
@@ -10,15 +10,20 @@ from tests.support.docs import ROOT, names, table
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("examples/**/*.md")]
 
 
+def imported_names(source):
+    """Full names, also from functions and for annotations. Ruff allows no relative import."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
 def imported_parts(path):
-    package = path.relative_to(ROOT).parts[:-1]
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.ImportFrom):
-            base = package[: len(package) - node.level + 1] if node.level else ()
-            for alias in node.names:
-                full = [*base, *(node.module.split(".") if node.module else ()), alias.name]
-                if full[0] == "twisted_sipua":
-                    yield "phone" if full[1][0].isupper() else full[1]
+    for name in imported_names(path.read_text()):
+        package, _, part = name.partition(".")
+        if package == "twisted_sipua":
+            yield "phone" if not part or part[0].isupper() else part.partition(".")[0]
 
 
 def test_imports_point_down():
@@ -32,6 +37,16 @@ def test_imports_point_down():
             if depth[other] < depth[part] or is_apart:
                 wrong.add((part, other))
     assert not wrong
+
+
+@pytest.mark.parametrize("folder", ["benchmarks", "harness"])
+def test_only_tests_import_from_tests(folder):
+    imports = [
+        (path.name, name)
+        for path in (ROOT / folder).rglob("*.py")
+        for name in imported_names(path.read_text())
+    ]
+    assert imports and [(file, name) for file, name in imports if name.partition(".")[0] == "tests"] == []
 
 
 def anchors(page):

@@ -1,4 +1,6 @@
-"""A real Asterisk on loopback, running examples/asterisk. To run it by hand: python -m tests.support.asterisk
+"""A real Asterisk on loopback, running examples/asterisk.
+
+To run it by hand: python -m harness.programs.asterisk
 
 Each has an address of its own, with UDP and TCP on 5060 and TLS on 5061. The example's README lists the
 accounts and numbers. Its music on hold is a tone.
@@ -22,14 +24,13 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import rsa
 
-from tests.support.docs import ROOT
-from tests.support.lab_pki import issue
-from tests.support.loopback import loopback_only
-from tests.support.peers import missing
-from tests.support.processes import Peer, Process, random_network, tail
-from tests.support.tones import write_tone
+from harness.programs.installed import missing
+from harness.programs.lab_pki import issue
+from harness.programs.loopback import loopback_only
+from harness.programs.processes import Peer, Process, random_network, tail
+from harness.tones import write_tone
 
-EXAMPLE = ROOT / "examples/asterisk"
+EXAMPLE = Path(__file__).parents[2] / "examples/asterisk"
 EXAMPLE_ADDRESS, EXAMPLE_KEYS = "192.0.2.10", "/etc/asterisk/keys"
 PASSWORD = "change-me"
 MUSIC = 1500  # Hz

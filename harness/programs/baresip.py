@@ -14,11 +14,11 @@ import struct
 import tempfile
 from pathlib import Path
 
-from tests.support.inbox import Inbox
-from tests.support.loopback import loopback_only
-from tests.support.peers import need
-from tests.support.processes import DEAD_NAMESERVER, Peer, Process, free_port, tail
-from tests.support.tones import tone_seconds, write_tone
+from harness.programs.inbox import Inbox
+from harness.programs.installed import need
+from harness.programs.loopback import loopback_only
+from harness.programs.processes import DEAD_NAMESERVER, Peer, Process, free_port, tail
+from harness.tones import tone_seconds, write_tone
 
 MODULES = Path("/usr/lib/baresip/modules")
 CODECS = {"pcmu": "PCMU/8000/1", "pcma": "PCMA/8000/1", "g722": "G722/16000/1", "opus": "opus/48000/1"}

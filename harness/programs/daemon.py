@@ -12,8 +12,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.support.inbox import Inbox
-from tests.support.processes import DEAD_NAMESERVER, Peer, Process, free_port, tail
+from harness.programs.inbox import Inbox
+from harness.programs.processes import DEAD_NAMESERVER, Peer, Process, free_port, tail
 
 TWISTD = Path(sys.executable).with_name("twistd")
 TIMEOUT = 15

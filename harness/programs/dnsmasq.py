@@ -8,8 +8,8 @@ import re
 import tempfile
 from pathlib import Path
 
-from tests.support.peers import need
-from tests.support.processes import Peer, Process, free_port, tail
+from harness.programs.installed import need
+from harness.programs.processes import Peer, Process, free_port, tail
 
 
 def host(name, *addresses):

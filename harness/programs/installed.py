@@ -1,4 +1,4 @@
-"""Programs that we did not write, which the interop tests run."""
+"""Finds the programs that we did not write, and says what happens where one is missing."""
 
 import os
 import shutil

@@ -1,4 +1,4 @@
-"""Three real SIP domains (Kamailio) on loopback. To run them by hand: python -m tests.support.lab
+"""Three real SIP domains (Kamailio) on loopback. To run them by hand: python -m harness.programs.lab
 
     domain        digest   id-coexist, Service-Route  leaving it       entering it
     atlanta.test  MD5      yes                        signs, no PAI    strips PAI, verifies, asserts
@@ -28,9 +28,9 @@ import tempfile
 import time
 from pathlib import Path
 
-from tests.support.lab_pki import make_pki, serving_certificates
-from tests.support.peers import need
-from tests.support.processes import Peer, Process, is_bound, random_network, tail
+from harness.programs.installed import need
+from harness.programs.lab_pki import make_pki, serving_certificates
+from harness.programs.processes import Peer, Process, is_bound, random_network, tail
 
 ATLANTA, BILOXI, LEGACY = DOMAINS = ("atlanta.test", "biloxi.test", "legacy.test")
 PASSWORD = "secret"

@@ -11,10 +11,10 @@ import re
 import tempfile
 from pathlib import Path
 
-from tests.support.loopback import loopback_only
-from tests.support.peers import need
-from tests.support.processes import Peer, Process, free_port, tail
-from tests.support.tones import tone_seconds, write_tone
+from harness.programs.installed import need
+from harness.programs.loopback import loopback_only
+from harness.programs.processes import Peer, Process, free_port, tail
+from harness.tones import tone_seconds, write_tone
 
 TIMEOUT = 15
 

@@ -5,7 +5,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from tests.support.peers import need
+from harness.programs.installed import need
 
 SOURCES = [Path(__file__).with_name(f"{call}_loopback.c") for call in ("bind", "connect")]
 

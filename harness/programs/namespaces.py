@@ -14,7 +14,7 @@ import os
 import subprocess
 import time
 
-from tests.support.peers import missing, need
+from harness.programs.installed import missing, need
 
 SERVERS, EDGES = "198.51.100", "203.0.113"
 PUBLIC, PRIVATE = "198.51.100.100", "10.0.0.2"

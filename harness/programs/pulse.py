@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tests.support.peers import need
+from harness.programs.installed import need
 
 RATE = 48000
 # Each ALSA device, as the sink that it plays to and the sink that it listens to.

@@ -9,8 +9,8 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from tests.support.peers import need
-from tests.support.processes import Peer, Process, free_port, is_bound, tail
+from harness.programs.installed import need
+from harness.programs.processes import Peer, Process, free_port, is_bound, tail
 
 CAPTURES = Path("/usr/share/sip-tester")
 

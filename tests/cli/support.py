@@ -5,9 +5,9 @@ import re
 import subprocess
 import time
 
-from tests.support.daemon import to_toml
-from tests.support.peers import need
-from tests.support.processes import DEAD_NAMESERVER, free_port
+from harness.programs.daemon import to_toml
+from harness.programs.installed import need
+from harness.programs.processes import DEAD_NAMESERVER, free_port
 
 LOOPBACK = ("--listen", "udp:127.0.0.1:0")
 PATIENCE = 60

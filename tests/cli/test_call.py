@@ -7,11 +7,11 @@ import uuid
 
 import pytest
 
+from harness.programs.lab import ATLANTA, BILOXI, PASSWORD, TEMPLATE
+from harness.programs.processes import free_port
+from harness.programs.sipp import Sipp
+from harness.tones import tone_seconds, write_tone
 from tests.cli.support import LOOPBACK, NO_CARD, NO_EXTRA, brisk_uas, direct, fake_sounddevice, tshark
-from tests.support.lab import ATLANTA, BILOXI, PASSWORD, TEMPLATE
-from tests.support.processes import free_port
-from tests.support.sipp import Sipp
-from tests.support.tones import tone_seconds, write_tone
 
 REPORT_KEYS = "ok exit_code error answered setup_seconds talk_seconds sound_seconds dtmf expectations call"
 REPORT_KEYS += " stats ladder"

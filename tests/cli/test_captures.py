@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.identity.support import NOW, WEB_CA, invite, rsa_key
+from harness.signed_requests import NOW, WEB_CA, invite, rsa_key
 from twisted_sipua.cli.pastes.requests import Paste
 from twisted_sipua.identity.signatures.signing import sign_rfc4474
 

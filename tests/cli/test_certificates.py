@@ -9,9 +9,9 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 from cryptography import x509
 
+from harness.programs.processes import free_port
+from harness.signed_requests import CALLEE, CALLER, NOW, invite
 from tests.identity.pki import ECDSA, NUMBERS, Cert, crl, issued_by, point, scope, signer_at, usage
-from tests.identity.support import CALLEE, CALLER, NOW, invite
-from tests.support.processes import free_port
 from twisted_sipua.identity.certificates.ca_list import CaList
 from twisted_sipua.identity.certificates.stir_extensions import TN_AUTH_LIST
 from twisted_sipua.identity.signatures.passport import jws

@@ -2,9 +2,9 @@ import socket
 
 import pytest
 
-from tests.support.dnsmasq import host, srv
-from tests.support.lab import ATLANTA, LEGACY, PASSWORD
-from tests.support.processes import free_port
+from harness.programs.dnsmasq import host, srv
+from harness.programs.lab import ATLANTA, LEGACY, PASSWORD
+from harness.programs.processes import free_port
 
 
 def statuses(report):

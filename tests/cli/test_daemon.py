@@ -6,11 +6,11 @@ from pathlib import Path
 
 import pytest
 
+from harness.programs.lab import ATLANTA, PASSWORD
+from harness.programs.processes import free_port
+from harness.tones import tone_seconds, write_tone
 from tests.cli.support import direct
 from tests.support.docs import ROOT
-from tests.support.lab import ATLANTA, PASSWORD
-from tests.support.processes import free_port
-from tests.support.tones import tone_seconds, write_tone
 from twisted_sipua.daemon.config import load_config
 
 

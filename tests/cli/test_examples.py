@@ -3,10 +3,10 @@ import sys
 
 from pytest_twisted import ensureDeferred
 
+from harness.programs.processes import free_port
+from harness.tones import tone, tone_seconds
 from tests.cli.support import LOOPBACK
 from tests.support.docs import ROOT
-from tests.support.processes import free_port
-from tests.support.tones import tone, tone_seconds
 
 
 def test_the_monitoring_check(sipua, make_sipp):

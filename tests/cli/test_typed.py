@@ -1,7 +1,7 @@
 """The command takes addresses, keys and account details as people give them."""
 
+from harness.programs.daemon import Daemon
 from tests.cli.support import LOOPBACK
-from tests.support.daemon import Daemon
 from twisted_sipua.cli.arguments import parse
 from twisted_sipua.cli.settings import load_settings
 

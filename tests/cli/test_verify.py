@@ -4,9 +4,9 @@ import textwrap
 
 import pytest
 
+from harness.programs.lab import ATLANTA, BILOXI
+from harness.signed_requests import CALLEE, CALLER, NOW, STI_CA, WEB_CA, invite, rsa_key
 from tests.cli.support import direct
-from tests.identity.support import CALLEE, CALLER, NOW, STI_CA, WEB_CA, invite, rsa_key
-from tests.support.lab import ATLANTA, BILOXI
 from twisted_sipua.cli.pastes.requests import Paste
 from twisted_sipua.identity.signatures.signing import sign_rfc4474, sign_shaken
 from twisted_sipua.sip.trace import Packet

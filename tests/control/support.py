@@ -6,8 +6,8 @@ import struct
 
 import pytest
 
-from tests.support.daemon import ControlClient, Daemon, RpcError
-from tests.support.processes import free_port
+from harness.programs.daemon import ControlClient, Daemon, RpcError
+from harness.programs.processes import free_port
 
 TOKEN = "0123456789abcdef0123456789abcdef"
 TEXT, BINARY, CLOSE, PING, PONG = 1, 2, 8, 9, 10

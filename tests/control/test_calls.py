@@ -10,9 +10,9 @@ from pytest_twisted import ensureDeferred
 from twisted.internet import reactor
 from twisted.internet.defer import Deferred
 
+from harness.programs.daemon import ControlClient, RpcError
+from harness.tones import tone, tone_seconds, write_tone
 from tests.control.support import TOKEN, refusal, request_line
-from tests.support.daemon import ControlClient, RpcError
-from tests.support.tones import tone, tone_seconds, write_tone
 from twisted_sipua.control.client import ControlError, connect
 
 

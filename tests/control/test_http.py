@@ -6,6 +6,8 @@ import subprocess
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from harness.programs.daemon import ControlClient
+from harness.programs.installed import need
 from tests.control.support import (
     BINARY,
     CLOSE,
@@ -18,8 +20,6 @@ from tests.control.support import (
     refusal,
     request_line,
 )
-from tests.support.daemon import ControlClient
-from tests.support.peers import need
 from twisted_sipua.control import limits
 from twisted_sipua.control.transports import site
 

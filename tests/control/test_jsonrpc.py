@@ -5,8 +5,8 @@ import socket
 
 import pytest
 
+from harness.programs.daemon import ControlClient
 from tests.control.support import TOKEN, get, refusal, request_line
-from tests.support.daemon import ControlClient
 from twisted_sipua.control import jsonrpc, limits
 
 STATUS = request_line("status")

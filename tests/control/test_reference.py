@@ -9,9 +9,9 @@ from jsonschema import Draft7Validator
 from referencing import Registry
 from referencing.jsonschema import DRAFT7
 
+from harness.programs.installed import missing, need
 from tests.control.support import get
 from tests.support import docs
-from tests.support.peers import missing, need
 from twisted_sipua.control import jsonrpc, limits
 
 PAGE = "control.md"

@@ -6,8 +6,8 @@ import socket
 
 import pytest
 
-from tests.support.daemon import TWISTD, Daemon
-from tests.support.processes import Process
+from harness.programs.daemon import TWISTD, Daemon
+from harness.programs.processes import Process
 
 SIPUA, TWIST = TWISTD.with_name("sipua"), TWISTD.with_name("twist")
 LOOPBACK = ["--listen", "udp:127.0.0.1:0"]

@@ -9,10 +9,10 @@ import tomllib
 import msgspec
 import pytest
 
+from harness.programs.daemon import TWISTD, Daemon
+from harness.programs.installed import need
+from harness.programs.processes import Process, free_port
 from tests.support import docs
-from tests.support.daemon import TWISTD, Daemon
-from tests.support.peers import need
-from tests.support.processes import Process, free_port
 from twisted_sipua.daemon.config import TABLES, load_config
 from twisted_sipua.daemon.options import Options
 

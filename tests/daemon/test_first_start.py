@@ -9,8 +9,8 @@ from urllib.request import ProxyHandler, build_opener
 
 import pytest
 
-from tests.support.daemon import TWISTD
-from tests.support.processes import Process, free_port
+from harness.programs.daemon import TWISTD
+from harness.programs.processes import Process, free_port
 
 ALICE = ["--listen", "udp:127.0.0.1:0", "--account", "sip:alice@127.0.0.1", "--no-register"]
 ADDRESS = re.compile(r"(http://127\.0\.0\.1:(\d+)/)#token=(\w+)")

@@ -12,10 +12,10 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.daemon import TWISTD, ControlClient, Daemon
-from tests.support.lab import ATLANTA, Lab
-from tests.support.peers import missing
-from tests.support.processes import Process, free_port
+from harness.programs.daemon import TWISTD, ControlClient, Daemon
+from harness.programs.installed import missing
+from harness.programs.lab import ATLANTA, Lab
+from harness.programs.processes import Process, free_port
 
 TWIST = TWISTD.with_name("twist")
 FOREGROUND = [TWISTD, "-n", "sipua"]

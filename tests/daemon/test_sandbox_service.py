@@ -11,9 +11,9 @@ from urllib.request import ProxyHandler, build_opener
 
 import pytest
 
-from tests.support.daemon import TWISTD, ControlClient, Daemon
-from tests.support.processes import Process
-from tests.support.tones import tone_seconds
+from harness.programs.daemon import TWISTD, ControlClient, Daemon
+from harness.programs.processes import Process
+from harness.tones import tone_seconds
 from twisted_sipua.daemon.options import Options
 
 

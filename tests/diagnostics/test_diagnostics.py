@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tests.support.tones import tone
+from harness.tones import tone
 from twisted_sipua.diagnostics.audio_checks import RATE, AudioCheck
 from twisted_sipua.diagnostics.ladder import MAX_RUNGS, Ladder
 from twisted_sipua.sip.trace import Packet

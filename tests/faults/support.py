@@ -4,7 +4,7 @@ import time
 
 from twisted.internet.protocol import Factory, Protocol
 
-from tests.identity.support import ok
+from harness.signed_requests import ok
 from tests.phone.rig import AOR, Leg, sdp
 from tests.sip.location.fake_dns import FakeServer, SteppedReactor
 from twisted_sipua.identity.certificates.authority import Authority

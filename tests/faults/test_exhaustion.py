@@ -11,11 +11,11 @@ from pathlib import Path
 
 import pytest
 
+from harness.programs.daemon import Daemon
+from harness.programs.processes import free_port
+from harness.signed_requests import ok
 from tests.faults.caller import HOST, PATIENCE, Caller, is_closed
 from tests.faults.support import CA, SIGNER
-from tests.identity.support import ok
-from tests.support.daemon import Daemon
-from tests.support.processes import free_port
 from twisted_sipua.identity.signatures.signing import sign_passport
 from twisted_sipua.wire.parser import parse_message
 

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pytest
 
+from harness.programs.daemon import Daemon
 from tests.faults.caller import HOST, Caller, is_closed
 from tests.faults.support import SIGNER
-from tests.support.daemon import Daemon
 from twisted_sipua.control import limits
 from twisted_sipua.identity.fetching.credential_cache import MAX_FETCHES_PER_SERVER
 from twisted_sipua.identity.signatures.signing import sign_passport

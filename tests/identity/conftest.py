@@ -1,7 +1,7 @@
 import pytest
 from twisted.logger import LogLevel, globalLogPublisher
 
-from tests.identity.support import World
+from harness.signed_requests import World
 
 
 @pytest.fixture(autouse=True)

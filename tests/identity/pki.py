@@ -8,7 +8,7 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding
 
-from tests.identity.support import NOW
+from harness.signed_requests import NOW
 from twisted_sipua.identity.certificates.authority import DAY, new_key
 from twisted_sipua.identity.certificates.stir_extensions import NumberList
 

@@ -8,7 +8,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from tests.identity.support import (
+from harness.signed_requests import (
     CALLEE,
     CALLER,
     NOW,

@@ -7,7 +7,7 @@ import msgspec
 import pytest
 from cryptography import x509
 
-from tests.identity.support import BOB, CALLEE, CALLER, NOW, STI_CA, WEB_CA, assert_fails, invite, received
+from harness.signed_requests import BOB, CALLEE, CALLER, NOW, STI_CA, WEB_CA, assert_fails, invite, received
 from twisted_sipua.identity.certificates.stir_extensions import CLAIM_CONSTRAINTS, NumberList
 from twisted_sipua.identity.forwarding import forwarders
 from twisted_sipua.identity.recipient import Recipient

@@ -8,7 +8,7 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
-from tests.identity.support import NOW, STI_CA, WEB_CA, assert_fails, authority, invite, ok, rsa_key
+from harness.signed_requests import NOW, STI_CA, WEB_CA, assert_fails, authority, invite, ok, rsa_key
 from twisted_sipua.identity.certificates import chain, credential
 from twisted_sipua.identity.certificates.authority import DAY, Authority, Issued
 

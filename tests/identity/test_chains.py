@@ -9,8 +9,8 @@ from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from twisted.logger import capturedLogs, formatEvent
 
+from harness.signed_requests import NOW, assert_fails, ok
 from tests.identity.pki import ECDSA, ECDSA_SHA1, NUMBERS, Cert, point, sequence, usage
-from tests.identity.support import NOW, assert_fails, ok
 from twisted_sipua.identity.certificates.credential import Credential, mismatch
 from twisted_sipua.identity.certificates.roots import Roots
 from twisted_sipua.identity.certificates.stir_extensions import TN_AUTH_LIST

@@ -8,7 +8,7 @@ from pathlib import Path
 import msgspec
 import pytest
 
-from tests.identity.support import ALICE, BOB, CALLEE, CALLER, authority, invite, received, rsa_key
+from harness.signed_requests import ALICE, BOB, CALLEE, CALLER, authority, invite, received, rsa_key
 from twisted_sipua.identity.caller_id import CallerId, Signature
 from twisted_sipua.identity.decision import connected_identity, decide, refusal_for
 from twisted_sipua.identity.named_party import named_party

@@ -3,7 +3,7 @@
 import pytest
 from twisted.internet.defer import Deferred
 
-from tests.identity.support import SERVER, WEB_CA, assert_fails, ok, redirect
+from harness.signed_requests import SERVER, WEB_CA, assert_fails, ok, redirect
 from twisted_sipua.identity.fetching import credential_cache
 from twisted_sipua.identity.fetching.address_guard import AddressGuard
 

@@ -5,7 +5,7 @@ from pytest_twisted import ensureDeferred
 from twisted.internet import protocol, ssl, task
 from twisted.internet.defer import Deferred
 
-from tests.identity.support import BOB, SERVER, assert_fails, invite, ok, redirect
+from harness.signed_requests import BOB, SERVER, assert_fails, invite, ok, redirect
 from twisted_sipua.identity.certificates.authority import Authority
 from twisted_sipua.identity.recipient import Recipient
 from twisted_sipua.identity.signatures.signing import sign_passport

@@ -1,7 +1,7 @@
 import pytest
 from cryptography import x509
 
-from tests.identity.support import (
+from harness.signed_requests import (
     ALICE,
     CALLEE,
     CALLER,

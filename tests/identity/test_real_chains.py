@@ -4,7 +4,7 @@ import subprocess
 
 import pytest
 
-from tests.support.peers import need
+from harness.programs.installed import need
 from tests.support.vectors import vector_folder
 from twisted_sipua.identity.certificates.credential import Credential
 from twisted_sipua.identity.certificates.reading import Certificate, split_certificates

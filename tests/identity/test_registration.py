@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.identity.support import NOW, WEB_CA, authority, registration, rsa_key
+from harness.signed_requests import NOW, WEB_CA, authority, registration, rsa_key
 from twisted_sipua.identity.signatures.signing import sign_registration
 
 ROUTE = ("<sip:edge@atlanta.test;lr>", "<sip:home@atlanta.test;lr>")

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.identity.support import ALICE, BOB, CALLEE, CALLER, STI_CA, WEB_CA, assert_fails, invite, rsa_key
+from harness.signed_requests import ALICE, BOB, CALLEE, CALLER, STI_CA, WEB_CA, assert_fails, invite, rsa_key
 from twisted_sipua.identity.signatures.passport import jws
 from twisted_sipua.identity.signatures.replay import ReplayGuard
 from twisted_sipua.identity.verdict import CheckFailed

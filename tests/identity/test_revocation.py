@@ -7,6 +7,7 @@ from asn1crypto import pem
 from cryptography import x509
 from twisted.internet.defer import Deferred
 
+from harness.signed_requests import NOW, SERVER, MemoryWeb, assert_fails, ok, redirect
 from tests.identity.pki import (
     ECDSA,
     ECDSA_SHA1,
@@ -19,7 +20,6 @@ from tests.identity.pki import (
     signer_at,
     usage,
 )
-from tests.identity.support import NOW, SERVER, MemoryWeb, assert_fails, ok, redirect
 from twisted_sipua.identity.certificates.authority import DAY, new_key
 from twisted_sipua.identity.certificates.credential import Credential
 from twisted_sipua.identity.certificates.reading import Certificate

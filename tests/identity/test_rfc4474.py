@@ -1,6 +1,6 @@
 import pytest
 
-from tests.identity.support import ALICE, BOB, NOW, WEB_CA, assert_fails, authority, invite, rsa_key
+from harness.signed_requests import ALICE, BOB, NOW, WEB_CA, assert_fails, authority, invite, rsa_key
 from tests.support.vectors import vector_folder
 from twisted_sipua.identity.caller_id import Signature
 from twisted_sipua.identity.certificates.credential import Credential

@@ -6,8 +6,8 @@ import uuid
 
 import pytest
 
-from tests.support.daemon import TIMEOUT, Daemon
-from tests.support.tones import tone_seconds
+from harness.programs.daemon import TIMEOUT, Daemon
+from harness.tones import tone_seconds
 
 OUR_TONE, THEIR_TONE = 1000, 440
 

@@ -4,13 +4,13 @@ import contextlib
 
 import pytest
 
-from tests.support.asterisk import Asterisk
-from tests.support.baresip import Baresip
-from tests.support.daemon import Daemon
-from tests.support.dnsmasq import Dnsmasq
-from tests.support.lab import Lab
-from tests.support.linphone import Linphone
-from tests.support.sipp import Sipp
+from harness.programs.asterisk import Asterisk
+from harness.programs.baresip import Baresip
+from harness.programs.daemon import Daemon
+from harness.programs.dnsmasq import Dnsmasq
+from harness.programs.lab import Lab
+from harness.programs.linphone import Linphone
+from harness.programs.sipp import Sipp
 
 _PEERS = pytest.StashKey[list]()
 

@@ -4,6 +4,10 @@ import socket
 
 import pytest
 
+from harness.programs.installed import missing
+from harness.programs.lab import ATLANTA, LEGACY, PASSWORD
+from harness.programs.lab_pki import make_pki
+from harness.programs.processes import free_port
 from tests.interop.calling import (
     THEIR_TONE,
     Leg,
@@ -16,10 +20,6 @@ from tests.interop.calling import (
     shared_phone,
     wait_until,
 )
-from tests.support.lab import ATLANTA, LEGACY, PASSWORD
-from tests.support.lab_pki import make_pki
-from tests.support.peers import missing
-from tests.support.processes import free_port
 
 running, phone = shared_phone()
 

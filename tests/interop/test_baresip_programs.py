@@ -10,10 +10,10 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 
+from harness.programs.installed import missing, need
+from harness.programs.pulse import RATE, PulseServer
+from harness.tones import tone, tone_seconds, write_tone
 from tests.interop.calling import THEIR_TONE, call_baresip, direct_account, shared_phone, wait_until
-from tests.support.peers import missing, need
-from tests.support.pulse import RATE, PulseServer
-from tests.support.tones import tone, tone_seconds, write_tone
 
 running, phone = shared_phone()
 

@@ -3,8 +3,8 @@
 import pytest
 from pytest_twisted import ensureDeferred
 
-from tests.support.dnsmasq import cname, host, naptr, srv
-from tests.support.processes import free_port
+from harness.programs.dnsmasq import cname, host, naptr, srv
+from harness.programs.processes import free_port
 from twisted_sipua.sip.location.locator import Locator
 from twisted_sipua.sip.transport.hop import Hop, Unreachable
 from twisted_sipua.wire.uri import Uri

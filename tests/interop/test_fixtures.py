@@ -8,11 +8,11 @@ import uuid
 
 import pytest
 
-from tests.support.daemon import RpcError, to_toml
-from tests.support.lab import ATLANTA, BILOXI, LEGACY, PASSWORD
-from tests.support.peers import need
-from tests.support.sipp import Sipp
-from tests.support.tones import tone, tone_seconds, tone_share, write_tone
+from harness.programs.daemon import RpcError, to_toml
+from harness.programs.installed import need
+from harness.programs.lab import ATLANTA, BILOXI, LEGACY, PASSWORD
+from harness.programs.sipp import Sipp
+from harness.tones import tone, tone_seconds, tone_share, write_tone
 
 EXPECTS_BUSY = """
 <?xml version="1.0"?>

@@ -12,10 +12,10 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import padding, rsa
 
+from harness.programs.daemon import TIMEOUT, Daemon
+from harness.programs.lab import ATLANTA, BILOXI
+from harness.programs.lab_pki import issue
 from tests.interop.calling import Leg, borrowed, new_user, register
-from tests.support.daemon import TIMEOUT, Daemon
-from tests.support.lab import ATLANTA, BILOXI
-from tests.support.lab_pki import issue
 
 ALICE = f"sip:alice@{ATLANTA}"
 PAI = f"P-Asserted-Identity: <sip:president@{ATLANTA}>\r\n"

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 from pytest_twisted import ensureDeferred
 
-from tests.identity.support import SERVER, assert_fails, invite, registration
-from tests.support.lab import ATLANTA, LEGACY, Lab
+from harness.programs.lab import ATLANTA, LEGACY, Lab
+from harness.signed_requests import SERVER, assert_fails, invite, registration
 from twisted_sipua.identity.decision import decide
 from twisted_sipua.identity.recipient import Recipient
 from twisted_sipua.identity.verifier import Verifier

@@ -6,7 +6,9 @@ import time
 import pytest
 from cryptography.hazmat.primitives.serialization import Encoding
 
-from tests.identity.support import (
+from harness.programs.installed import need
+from harness.programs.lab_pki import serving_certificates
+from harness.signed_requests import (
     CALLEE,
     CALLER,
     NOW,
@@ -18,8 +20,6 @@ from tests.identity.support import (
     registration,
     rsa_key,
 )
-from tests.support.lab_pki import serving_certificates
-from tests.support.peers import need
 from twisted_sipua.identity.certificates.authority import Authority
 from twisted_sipua.identity.signatures.passport import jws
 from twisted_sipua.identity.signatures.signing import sign_registration, sign_shaken

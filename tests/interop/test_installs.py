@@ -18,8 +18,8 @@ from pathlib import Path
 import pytest
 from packaging.requirements import Requirement
 
+from harness.programs.installed import missing, need
 from tests.interop.calling import assert_tones_cross, call_baresip, direct_account
-from tests.support.peers import missing, need
 
 CHECKOUT = Path(__file__).parents[2]
 

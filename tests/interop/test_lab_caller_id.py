@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pytest
 
+from harness.programs.daemon import Daemon
+from harness.programs.lab import ATLANTA, BILOXI, LEGACY
 from tests.interop.calling import Leg, borrowed, new_user, register
-from tests.support.daemon import Daemon
-from tests.support.lab import ATLANTA, BILOXI, LEGACY
 
 
 @pytest.fixture(scope="module")

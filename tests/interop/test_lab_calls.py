@@ -2,10 +2,10 @@
 
 import pytest
 
+from harness.programs.daemon import Daemon
+from harness.programs.lab import ATLANTA, BILOXI
+from harness.tones import tone_seconds
 from tests.interop.calling import Leg, borrowed, new_user, register
-from tests.support.daemon import Daemon
-from tests.support.lab import ATLANTA, BILOXI
-from tests.support.tones import tone_seconds
 
 
 @pytest.fixture(scope="module")

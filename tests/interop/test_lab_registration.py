@@ -4,9 +4,9 @@ import re
 
 import pytest
 
+from harness.programs.daemon import Daemon
+from harness.programs.lab import ATLANTA, BILOXI, LEGACY, PASSWORD
 from tests.interop.calling import Leg, borrowed, new_user, register, wait_until
-from tests.support.daemon import Daemon
-from tests.support.lab import ATLANTA, BILOXI, LEGACY, PASSWORD
 
 
 @pytest.fixture(scope="module")

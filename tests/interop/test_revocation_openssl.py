@@ -7,10 +7,10 @@ import pytest
 from asn1crypto import pem
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
+from harness.programs.installed import need
 from tests.identity import test_revocation
 from tests.identity.pki import NUMBERS, Cert, crl, issued_by, point, usage
 from tests.identity.test_revocation import INDIRECT, PA_NAME, URL, Rig
-from tests.support.peers import need
 from twisted_sipua.identity.certificates.authority import new_key
 
 CONFIG = """

@@ -15,12 +15,12 @@ from twisted.internet import reactor
 from twisted.internet.task import deferLater
 from twisted.internet.threads import deferToThread
 
+from harness.programs.installed import need
+from harness.programs.lab import ATLANTA, BILOXI
+from harness.programs.lab_pki import make_pki, serving_certificates
+from harness.programs.processes import Process, free_port, is_bound, random_network
 from tests.sandbox import conftest as fixtures
 from tests.sandbox.agent import arrival, first
-from tests.support.lab import ATLANTA, BILOXI
-from tests.support.lab_pki import make_pki, serving_certificates
-from tests.support.peers import need
-from tests.support.processes import Process, free_port, is_bound, random_network
 from twisted_sipua import Phone
 from twisted_sipua.identity.certificates.authority import Authority
 from twisted_sipua.identity.signatures.signing import sign_rfc4474

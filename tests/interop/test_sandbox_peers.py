@@ -7,10 +7,10 @@ import pytest
 from pytest_twisted import ensureDeferred
 from twisted.internet.threads import deferToThread
 
+from harness.programs.installed import need
+from harness.programs.sipp import Sipp
 from tests.sandbox import conftest as fixtures
 from tests.sandbox.agent import arrival
-from tests.support.peers import need
-from tests.support.sipp import Sipp
 
 sandbox, join, make_agent = fixtures.sandbox, fixtures.join, fixtures.make_agent
 

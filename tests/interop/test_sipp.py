@@ -6,11 +6,11 @@ import subprocess
 import numpy as np
 import pytest
 
+from harness.programs.installed import missing, need
+from harness.tones import read_wav
 from tests.interop.calling import Leg, direct_account, shared_phone, wait_until
 from tests.media.codecs.test_codecs import sox
 from tests.media.rtp.test_captures import capture
-from tests.support.peers import missing, need
-from tests.support.tones import read_wav
 
 INFO = """
   <send retrans="500"><![CDATA[

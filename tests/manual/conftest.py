@@ -1,6 +1,6 @@
 import pytest
 
-from tests.support.asterisk import Asterisk
+from harness.programs.asterisk import Asterisk
 
 
 @pytest.fixture(scope="package")

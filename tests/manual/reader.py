@@ -6,8 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+from harness.programs.processes import Process
 from tests.support import docs
-from tests.support.processes import Process
 
 
 class Reader:

@@ -2,9 +2,9 @@
 
 from playwright.sync_api import expect
 
+from harness.programs.processes import free_port
 from tests.control.web.browser import chromium
 from tests.manual.reader import Reader
-from tests.support.processes import free_port
 
 
 def test_the_page_makes_and_takes_calls(tmp_path):

@@ -5,8 +5,8 @@ import shutil
 
 import pytest
 
+from harness.tones import tone_seconds
 from tests.manual.reader import Reader
-from tests.support.tones import tone_seconds
 
 
 @pytest.fixture

@@ -2,8 +2,8 @@
 
 import pytest
 
+from harness.tones import read_wav
 from tests.manual.reader import Reader
-from tests.support.tones import read_wav
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@ import random
 import pytest
 from twisted.logger import capturedLogs
 
-from tests.media.rig import HERE, Rig
+from harness.media_rig import HERE, Rig
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
 import numpy as np
 
-from tests.media.rig import RATES, decoded, packets, tone_packets
-from tests.support.tones import tone_share
+from harness.media_rig import RATES, decoded, packets, tone_packets
+from harness.tones import tone_share
 from twisted_sipua.media.audio.sources import Tone
 
 VOICES = {"pcmu": 400, "g722": 700, "opus": 1100, "pcma": 1500}

@@ -8,8 +8,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from tests.media.rig import EVENTS, HERE, Call, Ear, Rtp, decoded, tone_packets
-from tests.support.tones import tone_share
+from harness.media_rig import EVENTS, HERE, Call, Ear, Rtp, decoded, tone_packets
+from harness.tones import tone_share
 from twisted_sipua.media.audio.sources import Tone
 from twisted_sipua.media.engine import MediaEngine
 from twisted_sipua.media.frames import MediaError

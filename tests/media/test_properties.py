@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from twisted.logger import capturedLogs
 
-from tests.media.rig import EVENTS, SSRC, TYPES, Rig, Rtp, tone_packets
+from harness.media_rig import EVENTS, SSRC, TYPES, Rig, Rtp, tone_packets
 from twisted_sipua.media.rtp import rtcp
 from twisted_sipua.media.rtp.packet import parse
 from twisted_sipua.media.udp import stun

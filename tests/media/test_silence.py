@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import pytest
 
-from tests.media.rig import ELSEWHERE, SSRC, THERE, Rtp, tone_packets
+from harness.media_rig import ELSEWHERE, SSRC, THERE, Rtp, tone_packets
 from tests.media.rtp.test_rtcp import reports
 from tests.media.srtp.test_srtp import MASTER, OTHER, SUITE
 from tests.media.srtp.test_srtp_changes import REPORT, opened, sender

@@ -4,8 +4,8 @@ import subprocess
 
 import pytest
 
+from harness.programs.installed import need
 from tests.sip.rig import FIRST, SECOND, request
-from tests.support.peers import need
 from twisted_sipua.sip.delivery import Path
 from twisted_sipua.sip.digest import Authorizer, Credentials, digest_response, parse_digests
 from twisted_sipua.sip.exchange import Exchange

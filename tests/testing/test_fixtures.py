@@ -3,9 +3,9 @@
 import pytest
 from pytest_twisted import ensureDeferred
 
-from tests.support.lab import ATLANTA, PASSWORD
-from tests.support.processes import free_port
-from tests.support.tones import tone_seconds
+from harness.programs.lab import ATLANTA, PASSWORD
+from harness.programs.processes import free_port
+from harness.tones import tone_seconds
 from twisted_sipua import testing
 
 

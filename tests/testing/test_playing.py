@@ -3,7 +3,7 @@
 import numpy as np
 from pytest_twisted import ensureDeferred
 
-from tests.media.audio.signals import sine
+from harness.signals import sine
 from tests.media.audio.support import sox
 from tests.media.files.test_formats import encoded
 

@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 from playwright.sync_api import expect, sync_playwright
 
-from tests.support.daemon import Daemon
-from tests.support.peers import need
-from tests.support.processes import free_port
-from tests.support.tones import tone, tone_seconds, tone_share
+from harness.programs.daemon import Daemon
+from harness.programs.installed import need
+from harness.programs.processes import free_port
+from harness.tones import tone, tone_seconds, tone_share
 
 TOKEN = "a+token/for=the-web-phone-tests"
 TIMEOUT = 20

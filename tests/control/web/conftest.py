@@ -3,6 +3,7 @@ from urllib.parse import quote
 
 import pytest
 
+from harness.programs.daemon import Daemon, RpcError
 from tests.control.web.browser import (
     DESKTOP,
     FAR_HZ,
@@ -13,7 +14,6 @@ from tests.control.web.browser import (
     chromium,
     direct_account,
 )
-from tests.support.daemon import Daemon, RpcError
 
 
 # Not for the whole session: while Playwright is open, no other test could run an asyncio loop.

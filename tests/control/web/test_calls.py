@@ -4,6 +4,9 @@ import re
 
 from playwright.sync_api import expect
 
+from harness.programs.baresip import Baresip
+from harness.programs.processes import free_port
+from harness.tones import tone_share
 from tests.control.web.browser import (
     FAR_HZ,
     MICROPHONE_HZ,
@@ -17,9 +20,6 @@ from tests.control.web.browser import (
     wait_for_microphone,
     wait_for_silence,
 )
-from tests.support.baresip import Baresip
-from tests.support.processes import free_port
-from tests.support.tones import tone_share
 
 RING_HZ, RINGBACK_HZ = 880, 425
 

@@ -5,11 +5,11 @@ import subprocess
 
 import pytest
 
+from harness.programs.daemon import Daemon
+from harness.programs.installed import need
+from harness.programs.processes import free_port
 from tests.control.web.browser import answer, direct_account, user_at
-from tests.support.daemon import Daemon
 from tests.support.docs import ROOT, blocks
-from tests.support.peers import need
-from tests.support.processes import free_port
 from twisted_sipua.daemon.config import check_tables, read_tables
 
 SCRIPT = ROOT / "examples/control_client.mjs"

@@ -4,10 +4,10 @@ import re
 
 from playwright.sync_api import expect
 
+from harness.programs.daemon import TWISTD, Daemon
+from harness.programs.lab import ATLANTA, Lab
+from harness.programs.processes import Process
 from tests.control.web.browser import FAR_HZ, answer, assert_audio_both_ways
-from tests.support.daemon import TWISTD, Daemon
-from tests.support.lab import ATLANTA, Lab
-from tests.support.processes import Process
 
 
 def test_the_printed_address_leads_to_a_call_that_is_heard_and_hung_up(open_window, tmp_path):

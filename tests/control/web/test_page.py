@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import expect
 
+from harness.programs.processes import free_port
 from tests.control.web.browser import MICROPHONE_HZ, PHONE, answer, direct_account, user_at
-from tests.support.processes import free_port
 from twisted_sipua.daemon.config import load_config
 
 MARKUP = "<img src=x onerror=alert(1)><b>Verified</b> &amp;"

@@ -9,6 +9,7 @@ from urllib.parse import quote
 import pytest
 from playwright.sync_api import expect
 
+from harness.tones import tone, tone_frames
 from tests.control.web.browser import (
     FAR_HZ,
     INSECURE_HOST,
@@ -22,7 +23,6 @@ from tests.control.web.browser import (
     user_at,
     wait_for_microphone,
 )
-from tests.support.tones import tone, tone_frames
 
 
 def test_the_token_leaves_the_address_and_lock_forgets_it(window, near):

@@ -11,8 +11,21 @@ import msgspec
 from cryptography.hazmat.primitives.serialization import Encoding
 from cryptography.x509 import load_pem_x509_certificate
 
-from tests.identity import support
-from tests.identity.support import CALLEE, CALLER, NOW, STI_CA, WEB_CA, World, invite, ok, redirect
+from harness.signed_requests import (
+    ALICE,
+    BOB,
+    CALLEE,
+    CALLER,
+    NOW,
+    STI_CA,
+    WEB_CA,
+    World,
+    _start,
+    invite,
+    ok,
+    redirect,
+    rsa_key,
+)
 from twisted_sipua.identity.decision import decide
 from twisted_sipua.identity.recipient import Recipient
 from twisted_sipua.identity.signatures import signing
@@ -21,9 +34,9 @@ from twisted_sipua.wire.parser import BadMessage, parse_message
 from twisted_sipua.wire.uri import Uri
 
 URL = "http://certs.test/signer"
-RECIPIENT = Recipient(support.BOB, Uri.parse(support.BOB), ["+12025550199"])
+RECIPIENT = Recipient(BOB, Uri.parse(BOB), ["+12025550199"])
 SIGNER = STI_CA.shaken()
-_DOMAIN = WEB_CA.domain("atlanta.test", support.rsa_key())
+_DOMAIN = WEB_CA.domain("atlanta.test", rsa_key())
 _HEADER = b'{"alg":"ES256","ppt":"shaken","typ":"passport","x5u":"%s"}' % URL.encode()
 _CLAIMS = (
     b'{"attest":"A","dest":{"tn":["12025550199"]},"iat":%d,"orig":{"tn":"12025550101"},"origid":"1"}' % NOW
@@ -39,7 +52,7 @@ def _with_token(header, claims):
 
 
 def _by_domain():
-    request = invite(support.ALICE, support.BOB, ("P-Asserted-Identity", "<tel:+12025550101>"))
+    request = invite(ALICE, BOB, ("P-Asserted-Identity", "<tel:+12025550101>"))
     signing.sign_rfc4474(request, _DOMAIN, "http://certs.test/domain", now=NOW)
     return request.encode()
 
@@ -87,7 +100,7 @@ def run(data):
     world.web.pages |= {"/signer": answer, "/domain": ok(_DOMAIN.pem)}
     context = {"trusted_hop": True, "domain_vouches": True}
     verifying = world.verifier.verify(request, recipient=RECIPIENT, trusted_hop=True)
-    caller_id = decide(request, world.finish(support._start(verifying)), **context)
+    caller_id = decide(request, world.finish(_start(verifying)), **context)
     msgspec.json.encode(caller_id)
     world.verifier.close()
     world.web.advance(0)

@@ -3,7 +3,7 @@
 import math
 import struct
 
-from tests.media.rig import EVENTS, SSRC, TYPES, Rig, Rtp, tone_packets
+from harness.media_rig import EVENTS, SSRC, TYPES, Rig, Rtp, tone_packets
 
 _REPORT = struct.pack("!BBHI5I6I", 0x81, 200, 12, SSRC, 1, 2, 3, 4, 5, 7, 1 << 24, 9, 8, 7, 6)
 _GOODBYE = struct.pack("!BBHI", 0x81, 203, 1, SSRC)

@@ -2,9 +2,9 @@
 
 import pytest
 
+from harness.programs.daemon import Daemon
 from tests.interop.asterisk.office import Office
 from tests.interop.calling import borrowed
-from tests.support.daemon import Daemon
 
 
 @pytest.fixture(scope="package")

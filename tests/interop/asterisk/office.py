@@ -3,8 +3,8 @@
 import itertools
 import re
 
+from harness.programs.asterisk import EXAMPLE
 from tests.interop.calling import Leg, register, wait_until
-from tests.support.asterisk import EXAMPLE
 
 NAMES = {n: name for name, n in re.findall(r"= (\w+) <(\d+)>", (EXAMPLE / "pjsip_wizard.conf").read_text())}
 _recordings = itertools.count()

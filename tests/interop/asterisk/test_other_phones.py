@@ -6,9 +6,9 @@ Asterisk numbers Opus on the call that it places without regard to the caller's 
 
 import pytest
 
+from harness.programs.asterisk import PASSWORD
 from tests.interop.asterisk.office import wait_for_audio_path
 from tests.interop.calling import OUR_TONE, THEIR_TONE, wait_until
-from tests.support.asterisk import PASSWORD
 
 pytestmark = [
     pytest.mark.parametrize("we_call", [True, False], ids=["we call", "it calls"]),

@@ -6,11 +6,11 @@ import shutil
 import sys
 import tomllib
 
+from harness.programs.asterisk import EXAMPLE_ADDRESS, PASSWORD, need_asterisk
+from harness.programs.daemon import Daemon
+from harness.programs.processes import Process
 from tests.interop.asterisk.office import Desk
-from tests.support.asterisk import EXAMPLE_ADDRESS, PASSWORD, need_asterisk
-from tests.support.daemon import Daemon
 from tests.support.docs import ROOT, blocks
-from tests.support.processes import Process
 
 
 def example(language, address):
@@ -27,7 +27,7 @@ def echo(phone):
 
 def test_the_command_reaches_an_asterisk_started_by_hand(make_daemon, tmp_path):
     need_asterisk()
-    command = [sys.executable, "-B", "-m", "tests.support.asterisk"]
+    command = [sys.executable, "-B", "-m", "harness.programs.asterisk"]
     by_hand = Process(command, tmp_path / "output", {"PYTHONPATH": str(ROOT)})
     try:
         said = by_hand.wait_until(

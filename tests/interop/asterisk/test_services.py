@@ -2,9 +2,9 @@
 
 import pytest
 
+from harness.tones import tone_seconds
 from tests.interop.asterisk.office import Office
 from tests.interop.calling import wait_until
-from tests.support.tones import tone_seconds
 
 
 @pytest.mark.parametrize("codec", ["opus", "g722", "pcmu", "pcma"])

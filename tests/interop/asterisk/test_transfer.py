@@ -2,8 +2,8 @@
 
 import pytest
 
+from harness.programs.asterisk import MUSIC
 from tests.interop.asterisk.office import assert_keys_cross, assert_they_talk, wait_for_audio_path
-from tests.support.asterisk import MUSIC
 
 
 @pytest.fixture(params=[101, 201, 301], ids=["pai", "rpid", "direct media"])

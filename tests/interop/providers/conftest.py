@@ -1,9 +1,9 @@
 import pytest
 
+from harness.programs.daemon import Daemon
+from harness.programs.lab import ATLANTA
 from tests.interop.calling import borrowed, new_user
 from tests.interop.providers.steps import eventually
-from tests.support.daemon import Daemon
-from tests.support.lab import ATLANTA
 
 
 @pytest.fixture(scope="package")

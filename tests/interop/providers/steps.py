@@ -5,9 +5,9 @@ import inspect
 import itertools
 import time
 
+from harness.programs.lab import LEGACY, PASSWORD
+from harness.tones import tone_seconds
 from tests.interop.calling import new_user, wait_until
-from tests.support.lab import LEGACY, PASSWORD
-from tests.support.tones import tone_seconds
 
 BARESIP_TONE = 440
 _FRESH_TONES = itertools.cycle(range(700, 3300, 200))

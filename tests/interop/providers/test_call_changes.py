@@ -2,6 +2,7 @@
 
 import re
 
+from harness.programs.lab import LEGACY
 from tests.interop.providers.scenario import PCMA, PCMU, Scenario, received, sdp
 from tests.interop.providers.steps import (
     answer,
@@ -13,7 +14,6 @@ from tests.interop.providers.steps import (
     registered_baresip,
     wait_until_call,
 )
-from tests.support.lab import LEGACY
 
 VIDEO = "m=video 40002 RTP/AVP 96\na=rtpmap:96 H264/90000"
 FAX = "m=image 40004 udptl t38\na=T38FaxVersion:0"

@@ -5,6 +5,9 @@ import subprocess
 
 import pytest
 
+from harness.programs.installed import need
+from harness.programs.lab import ATLANTA, LEGACY
+from harness.tones import write_tone
 from tests.interop.providers.scenario import PCMA, Scenario, received, sdp
 from tests.interop.providers.steps import (
     answer,
@@ -17,9 +20,6 @@ from tests.interop.providers.steps import (
     registered_baresip,
     wait_until_call,
 )
-from tests.support.lab import ATLANTA, LEGACY
-from tests.support.peers import need
-from tests.support.tones import write_tone
 
 
 def test_early_media_is_heard_while_it_rings(desk, make_sipp, tmp_path):

@@ -5,6 +5,8 @@ import re
 import pytest
 from cryptography.hazmat.primitives.asymmetric import ec
 
+from harness.programs.lab import ATLANTA, LEGACY
+from harness.programs.lab_pki import issue
 from tests.interop.providers.steps import (
     answer,
     assert_two_way_audio,
@@ -14,8 +16,6 @@ from tests.interop.providers.steps import (
     hang_up,
     registered_baresip,
 )
-from tests.support.lab import ATLANTA, LEGACY
-from tests.support.lab_pki import issue
 
 NOTE_CONNECTIONS = r"""
 if (proto != UDP) xlog("L_NOTICE", "$rm came from port $sp\n");

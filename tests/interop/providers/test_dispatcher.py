@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pytest
 
+from harness.programs.installed import need
+from harness.programs.processes import Process, is_bound, random_network, tail
 from tests.interop.providers.scenario import Scenario
 from tests.interop.providers.steps import eventually
-from tests.support.peers import need
-from tests.support.processes import Process, is_bound, random_network, tail
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "dispatcher"
 

@@ -2,9 +2,9 @@
 
 import pytest
 
+from harness.programs.lab import ATLANTA, BILOXI, LEGACY
 from tests.interop.providers.scenario import Scenario
 from tests.interop.providers.steps import registered_baresip
-from tests.support.lab import ATLANTA, BILOXI, LEGACY
 
 
 def test_baresip_gets_a_message_sent_along_the_service_route(phone, register, lab, make_baresip):

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from harness.programs.lab import LEGACY, PASSWORD
+from harness.programs.namespaces import EDGES, PRIVATE, PUBLIC, SERVERS, HomeNetwork
 from tests.interop.providers.steps import (
     BARESIP_TONE,
     answer,
@@ -15,8 +17,6 @@ from tests.interop.providers.steps import (
     hears,
     registered_baresip,
 )
-from tests.support.lab import LEGACY, PASSWORD
-from tests.support.namespaces import EDGES, PRIVATE, PUBLIC, SERVERS, HomeNetwork
 
 REGISTRAR, BARESIP = f"{SERVERS}.3", f"{SERVERS}.1"  # baresip sends audio from the first address
 ALICE = f"sip:alice@{LEGACY}"

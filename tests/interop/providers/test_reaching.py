@@ -4,10 +4,10 @@ import socket
 
 import pytest
 
+from harness.programs.dnsmasq import host, naptr, srv
+from harness.programs.lab import ATLANTA, LEGACY, PASSWORD
 from tests.interop.calling import new_user
 from tests.interop.providers.steps import assert_two_way_audio, dial, registered_baresip
-from tests.support.dnsmasq import host, naptr, srv
-from tests.support.lab import ATLANTA, LEGACY, PASSWORD
 
 
 def servers(service, *places):

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pytest
 
+from harness.programs.installed import missing
+from harness.programs.lab import ATLANTA, LEGACY
 from tests.interop.providers.scenario import Scenario
 from tests.interop.providers.steps import eventually, registered_baresip
-from tests.support.lab import ATLANTA, LEGACY
-from tests.support.peers import missing
 
 SCHEMAS = Path("/usr/share/kamailio/db_sqlite")
 BOB = f"sip:bob@{LEGACY}"

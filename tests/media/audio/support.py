@@ -9,7 +9,7 @@ from twisted.internet.defer import Deferred
 from twisted.internet.task import Clock
 from twisted.python.failure import Failure
 
-from tests.support.peers import need
+from harness.programs.installed import need
 
 
 class ThreadClock(Clock):

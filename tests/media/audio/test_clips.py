@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.media.audio.signals import fit, rms, sine
+from harness.signals import fit, rms, sine
 from tests.media.audio.support import ThreadClock, decoded_by_sox, sox, start, worker_threads_end
 from twisted_sipua.media.audio import clips
 from twisted_sipua.media.audio.clips import CLIP_RATES, ClipCache, read_clip

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from twisted.logger import capturedLogs
 
-from tests.media.audio.signals import fit, frames, sine
+from harness.signals import fit, frames, sine
 from twisted_sipua.media.audio.program import MAX_QUEUE_SECONDS, PROGRAM_RATES, AudioQueue, AudioTap
 from twisted_sipua.media.frames import MediaError
 

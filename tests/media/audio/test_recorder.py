@@ -8,7 +8,7 @@ import wave
 import numpy as np
 import pytest
 
-from tests.media.audio.signals import fit, frames, sine
+from harness.signals import fit, frames, sine
 from tests.media.audio.support import ThreadClock, decoded_by_sox, start, worker_threads_end
 from twisted_sipua.media.audio.recorder import FLUSH_SECONDS, MAX_BACKLOG_FRAMES, Recorders
 from twisted_sipua.media.audio.wav import MAX_DATA_BYTES

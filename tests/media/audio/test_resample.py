@@ -3,7 +3,7 @@ from itertools import permutations
 import numpy as np
 import pytest
 
-from tests.media.audio.signals import decibels, fit, frames, rms, sine
+from harness.signals import decibels, fit, frames, rms, sine
 from twisted_sipua.media.audio.resample import LiveResampler, RateAdapter
 
 PAIRS = list(permutations([8000, 16000, 24000, 48000], 2))

@@ -3,7 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.media.audio.signals import fit
+from harness.signals import fit
 from twisted_sipua.media.audio.clips import CLIP_RATES, Clip
 from twisted_sipua.media.audio.sources import ClipSource, SourceSpec, Tone, parse_source
 from twisted_sipua.media.frames import MediaError

@@ -5,9 +5,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from tests.media.rig import CLOCKS, RATES, TYPES, decoded, echo_delay, packets, tone_packets
-from tests.support.peers import need
-from tests.support.tones import tone, tone_share
+from harness.media_rig import CLOCKS, RATES, TYPES, decoded, echo_delay, packets, tone_packets
+from harness.programs.installed import need
+from harness.tones import tone, tone_share
 from twisted_sipua.media.audio.sources import Tone
 from twisted_sipua.media.codecs import g711
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tests.media.audio.signals import fit, frames, pitch, rms, sine
+from harness.signals import fit, frames, pitch, rms, sine
 from twisted_sipua.media.device.drift import DriftBuffer
 from twisted_sipua.media.device.messages import AudioDevice
 from twisted_sipua.media.device.mixer import Mixer

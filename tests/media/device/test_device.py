@@ -14,9 +14,9 @@ from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.task import LoopingCall, deferLater
 from twisted.logger import capturedLogs
 
-from tests.media.audio.signals import decibels, rms
-from tests.support.peers import missing, need
-from tests.support.pulse import RATE, PulseServer
+from harness.programs.installed import missing, need
+from harness.programs.pulse import RATE, PulseServer
+from harness.signals import decibels, rms
 from twisted_sipua.media.audio.clips import read_clip
 from twisted_sipua.media.audio.sources import ClipSource, Tone
 from twisted_sipua.media.device import link, sound_card

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from tests.media.audio.signals import fit, pitch, sine
+from harness.signals import fit, pitch, sine
 from tests.media.audio.support import decoded_by_sox, sox
 from tests.media.audio.test_clips import chunk, fmt, refusal, riff, save
 from twisted_sipua.media.audio import clips

@@ -3,8 +3,8 @@ import random
 import numpy as np
 import pytest
 
-from tests.media.rig import SSRC, TYPES, Rtp, decoded, packets, tone_packets
-from tests.support.tones import tone
+from harness.media_rig import SSRC, TYPES, Rtp, decoded, packets, tone_packets
+from harness.tones import tone
 from twisted_sipua.media.codecs.catalogue import CODECS
 from twisted_sipua.media.playout.jitter_buffer import JitterBuffer
 

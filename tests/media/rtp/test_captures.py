@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from harness.media_rig import EVENTS, SSRC, tone_packets
+from harness.programs.installed import missing, need
 from tests.media.codecs.test_codecs import sox
-from tests.media.rig import EVENTS, SSRC, tone_packets
-from tests.support.peers import missing, need
 
 CAPTURES = Path("/usr/share/sip-tester")
 NAMES = {"*": "star", "#": "pound"}

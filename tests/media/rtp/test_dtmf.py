@@ -2,7 +2,7 @@ import struct
 
 import pytest
 
-from tests.media.rig import EVENTS, Rtp, tone_packets
+from harness.media_rig import EVENTS, Rtp, tone_packets
 from twisted_sipua.media.audio.sources import Tone
 from twisted_sipua.media.frames import MediaError
 

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.media.rig import ELSEWHERE, THERE, Rtp, tone_packets
+from harness.media_rig import ELSEWHERE, THERE, Rtp, tone_packets
 
 
 @pytest.mark.parametrize("host", [THERE, ELSEWHERE])

@@ -5,7 +5,7 @@ from itertools import product
 
 import pytest
 
-from tests.media.rig import EVENTS, Rtp
+from harness.media_rig import EVENTS, Rtp
 from tests.media.rtp.test_dtmf import event
 from twisted_sipua.media.rtp.packet import parse
 from twisted_sipua.media.rtp.presses import PressFinder

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.media.rig import ELSEWHERE, EVENTS, HERE, TYPES, Call, Rtp, tone_packets
+from harness.media_rig import ELSEWHERE, EVENTS, HERE, TYPES, Call, Rtp, tone_packets
 from tests.media.rtp.test_dtmf import press
 from twisted_sipua.media.audio.sources import Tone
 

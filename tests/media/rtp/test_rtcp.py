@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import pytest
 
-from tests.media.rig import ELSEWHERE, SSRC, THERE, Rtp, tone_packets
+from harness.media_rig import ELSEWHERE, SSRC, THERE, Rtp, tone_packets
 from twisted_sipua.media.quality import estimate_mos
 
 

@@ -4,8 +4,8 @@ import struct
 import pytest
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
-from tests.media.rig import ELSEWHERE, Rtp, decoded, tone_packets
-from tests.support.tones import tone_share
+from harness.media_rig import ELSEWHERE, Rtp, decoded, tone_packets
+from harness.tones import tone_share
 from twisted_sipua.media.audio.sources import Tone
 from twisted_sipua.media.frames import MediaError
 from twisted_sipua.media.srtp.protection import SUITES, SrtpKeys

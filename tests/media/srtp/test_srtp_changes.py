@@ -6,7 +6,7 @@ import struct
 import pytest
 from pylibsrtp import Policy, Session
 
-from tests.media.rig import ELSEWHERE, SSRC, THERE, Rtp, tone_packets
+from harness.media_rig import ELSEWHERE, SSRC, THERE, Rtp, tone_packets
 from tests.media.srtp.test_srtp import MASTER, OTHER, SUITE, protect
 from twisted_sipua.media.srtp import inbound
 from twisted_sipua.media.srtp.protection import SUITES, SrtpKeys

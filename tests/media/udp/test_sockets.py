@@ -6,7 +6,7 @@ import time
 import pytest
 from twisted.internet.task import Clock
 
-from tests.media.rig import Ear, Rtp, tone_packets
+from harness.media_rig import Ear, Rtp, tone_packets
 from twisted_sipua.media.engine import MediaEngine
 from twisted_sipua.media.frames import MediaError
 from twisted_sipua.media.plan import StreamPlan

@@ -3,7 +3,7 @@ import struct
 import pytest
 from twisted.internet.defer import Deferred
 
-from tests.media.rig import ELSEWHERE, Call, tone_packets
+from harness.media_rig import ELSEWHERE, Call, tone_packets
 from twisted_sipua.media.udp.stun import mapped_address
 
 # The transaction and the XOR-MAPPED-ADDRESS values of RFC 5769 sections 2.2 and 2.3.

@@ -9,12 +9,12 @@ from pytest_twisted import async_yield_fixture, ensureDeferred
 from twisted.internet.defer import Deferred
 from twisted.internet.threads import deferToThread
 
+from harness.programs.installed import need
+from harness.programs.lab_pki import issue
+from harness.programs.processes import free_port, is_bound
 from tests.sip.rig import request
 from tests.sip.transport.test_sockets import LOOPBACK, End, read_message, until
-from tests.support.lab_pki import issue
 from tests.support.network import Network
-from tests.support.peers import need
-from tests.support.processes import free_port, is_bound
 from twisted_sipua import Phone, PhoneError
 from twisted_sipua.sip.delivery import Delivery
 from twisted_sipua.sip.dialog import Dialog

@@ -11,12 +11,12 @@ from pytest_twisted import async_yield_fixture, ensureDeferred
 from twisted.internet.defer import gatherResults
 from twisted.internet.threads import deferToThread
 
+from harness.programs.installed import missing
+from harness.programs.namespaces import Namespace
+from harness.programs.processes import free_port
 from tests.phone.rig import audio_of, sdp
 from tests.sip.rig import request
 from tests.sip.transport.test_sockets import LOOPBACK, end, need_address, pki  # noqa: F401
-from tests.support.namespaces import Namespace
-from tests.support.peers import missing
-from tests.support.processes import free_port
 from twisted_sipua import Phone
 from twisted_sipua.sip.transport import linux_udp
 from twisted_sipua.wire.parser import parse_message

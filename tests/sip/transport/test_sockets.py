@@ -11,11 +11,11 @@ from twisted.internet.defer import Deferred
 from twisted.internet.task import deferLater
 from twisted.internet.threads import deferToThread
 
+from harness.programs.installed import need
+from harness.programs.lab_pki import issue
+from harness.programs.processes import free_port, is_bound
 from tests.sip.rig import request
-from tests.support.lab_pki import issue
 from tests.support.network import Network
-from tests.support.peers import need
-from tests.support.processes import free_port, is_bound
 from twisted_sipua.sip.delivery import Delivery, Path
 from twisted_sipua.sip.dialog import Dialog
 from twisted_sipua.sip.stack import Stack

@@ -1,0 +1,1 @@
+"""What the tests and the benchmarks both use to drive the phone. It is not installed."""

@@ -1,0 +1,1 @@
+from harness.memory_media import *  # noqa: F403

@@ -1,0 +1,1 @@
+from harness.tones import *  # noqa: F403
