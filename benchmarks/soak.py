@@ -99,7 +99,7 @@ async def main(reactor, calls):
     left = {
         "descriptors": descriptors(os.getpid()) - open_before,
         "timers": len(reactor.getDelayedCalls()),
-        "dialogs": len(core.dialogs),
+        "dialogs": len(core.calls.dialogs),
         "transactions": len(core.stack.server_transactions) + len(core.stack.client_transactions),
         "call objects": sum(isinstance(thing, Session) for thing in gc.get_objects()),
     }

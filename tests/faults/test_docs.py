@@ -8,7 +8,7 @@ from twisted_sipua.phone import account, dispatch, messages, phone, user_input
 from twisted_sipua.phone.calls import modification, prack, transferor
 from twisted_sipua.phone.calls.setup import dialing, forks, strangers
 from twisted_sipua.phone.settings.tables import SipSettings
-from twisted_sipua.phone.watches import packages
+from twisted_sipua.phone.watches import packages, table
 from twisted_sipua.sip import stack
 from twisted_sipua.sip.location import dns, dns_query, locator
 from twisted_sipua.sip.transport import connecting, connection, transports
@@ -56,7 +56,7 @@ LIMITS = {
     ],
     "What a program asks for": [
         phone.MAX_ACCOUNTS,
-        account.MAX_WATCHES,
+        table.MAX_WATCHES,
         messages.MAX_TEXT_BYTES,
         account.MAX_WAITING_MESSAGES,
         account.MAX_UNANSWERED,

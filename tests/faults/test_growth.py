@@ -32,7 +32,7 @@ def test_requests_that_wait_for_a_certificate(rig, tmp_path, monkeypatch, method
         *waiting, last = (send_signed(rig, alice, method, path) for _ in range(7))
         refused = last.final()
         assert (refused.status, refused.get("retry-after")) == (503, "10")
-        assert alice.core.tasks.count == 6
+        assert alice.core.runtime.tasks.count == 6
         assert Leg.towards(rig.server, alice).ask("INVITE", body=sdp()).status == 200
         assert rig.network.clock.seconds() == start
         assert [leg.final().status for leg in waiting] == [200] * 6
@@ -47,7 +47,7 @@ def test_requests_that_wait_for_dns_to_name_the_proxy(rig, monkeypatch):
     for _ in range(30):
         Leg.towards(stranger, alice).send("MESSAGE")
     assert [response.status for response in stranger.inbox] == [503] * 28
-    assert alice.core.tasks.count <= 6
+    assert alice.core.runtime.tasks.count <= 6
 
 
 def test_large_requests_fill_the_transactions_and_calls_can_still_end(rig, alice, monkeypatch):

@@ -111,7 +111,7 @@ def test_a_caller_who_gives_up_meanwhile_never_rings(rig, tmp_path, mood):
     leg.cancel()
     assert leg.final().status == 487
     rig.advance(5)
-    assert not (alice.events("call.incoming") or alice.core.invitations or web.open)
+    assert not (alice.events("call.incoming") or alice.core.invitations.seen or web.open)
 
 
 @slow_servers

@@ -40,10 +40,10 @@ class Handset:
         self.phone = Phone(rig.network.host(ip), sip=listen | (sip or {}), media=media, identity=identity)
         core = self.core = self.phone._core
         rig.network.attach(core.stack)
-        core.engine = MediaEngine(
+        core.sound.engine = MediaEngine(
             core.reactor,
-            core.media.port_range(),
-            rtp_timeout=core.media.rtp_timeout,
+            core.sound.settings.port_range(),
+            rtp_timeout=core.sound.settings.rtp_timeout,
             open_socket=rig.media.open_socket,
         )
         self.log = []
@@ -214,7 +214,11 @@ class Rig:
             core = handset.core
             assert not core.reactor.getDelayedCalls()
             assert not (
-                core.calls or core.dialogs or core.subscriptions or core.invitations or core.unclaimed
+                core.calls.by_id
+                or core.calls.dialogs
+                or core.watches.notify_listeners
+                or core.invitations.seen
+                or core.calls.unclaimed
             )
             seen = {event.call.id for event in handset.log if event.name.startswith("call.")}
             assert Counter(event.call.id for event in handset.events("call.ended")) == Counter(seen)

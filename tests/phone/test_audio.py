@@ -316,7 +316,7 @@ def test_a_file_chosen_before_the_answer_does_not_cost_the_sound_card(rig, tmp_p
     monkeypatch.setattr("twisted_sipua.phone.startup.check_installed", lambda: None)
     write_tone(tmp_path / "hello.wav", 700, 0.2)
     ann = rig.direct("ann", "192.0.2.21", media={"source": "device"})
-    ann.core.card = card = Card()
+    ann.core.sound.card = card = Card()
     bob = rig.direct("bob", "192.0.2.22")
     near = ann.account.dial("sip:bob@192.0.2.22")
     finish(rig, near.play(tmp_path / name, wait=False))

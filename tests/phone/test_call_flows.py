@@ -84,7 +84,9 @@ class CallFlows(RuleBasedStateMachine):
                 self.rig.advance(110)
             for handset in self.phones:
                 stack = handset.core.stack
-                assert not (handset.core.dialogs or stack.client_transactions or stack.server_transactions)
+                assert not (
+                    handset.core.calls.dialogs or stack.client_transactions or stack.server_transactions
+                )
                 states = {}
                 for event in handset.log[1:]:
                     states.setdefault(event.call.id, []).append(ORDER.index(event.call.state))

@@ -246,7 +246,7 @@ def test_a_choice_of_qop_and_then_a_stale_nonce(rig, server):
 
 
 def test_a_stop_with_more_accounts_than_there_is_time_for(rig, server, monkeypatch):
-    monkeypatch.setattr("twisted_sipua.phone.shutdown.FAREWELL_SECONDS", 0.025)
+    monkeypatch.setattr("twisted_sipua.phone.shutdown.GOODBYE_SECONDS", 0.025)
     handset = rig.handset()
     for number in range(200):
         handset.phone.add_account(f"sip:{number}@example.com")

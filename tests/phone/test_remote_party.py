@@ -84,7 +84,7 @@ def test_a_stranger_who_answers_names_nobody(rig):
 
 def test_a_signature_stays_with_its_party(rig, alice):
     call, leg = rig.incoming(alice, {PAI: BOB}, sender=BOB)
-    party = call._session.party
+    party = call._session.status.party
     party.caller_id = replace(party.caller_id, trust="verified", source="identity")
     leg.ask("UPDATE", {PAI: f'"Other name" <sip:102@{SERVER};user=phone>'})
     assert shown(call) == ("Bob", "102", "verified", "identity")

@@ -4,20 +4,21 @@ from collections.abc import Callable, Mapping
 
 from twisted.internet.defer import CancelledError, Deferred, DeferredLock, gatherResults
 
-from twisted_sipua.phone.accounts.user_agent import Line
-from twisted_sipua.phone.call import Call, place_call
+from twisted_sipua.phone.accounts.user_agent import UserAgent
+from twisted_sipua.phone.call import Call
+from twisted_sipua.phone.calls.table import CallTable
 from twisted_sipua.phone.errors import PhoneError
 from twisted_sipua.phone.events import AccountRemoved
 from twisted_sipua.phone.messages import encoded_text, send_message
+from twisted_sipua.phone.runtime import Runtime
 from twisted_sipua.phone.settings.tables import account_id
 from twisted_sipua.phone.snapshots import AccountInfo, WatchInfo, WatchKind
 from twisted_sipua.phone.user_input import dial_string, extra_headers, target_uri
 from twisted_sipua.phone.waiting import awaiting, sleep
 from twisted_sipua.phone.watches.packages import PACKAGES
-from twisted_sipua.phone.watches.subscription import Subscription
+from twisted_sipua.phone.watches.table import WatchTable
 from twisted_sipua.wire.uri import Uri
 
-MAX_WATCHES = 1000
 MAX_WAITING_MESSAGES = 1000
 # Messages, and the last requests of ended calls and watches, in the whole phone.
 MAX_UNANSWERED = 20_000
@@ -26,20 +27,27 @@ MAX_UNANSWERED = 20_000
 class Account:
     """Made by `Phone.add_account`. In its methods, an address is a URI, or a name or number in its domain."""
 
-    def __init__(self, line: Line, forget: Callable[[str], object]) -> None:
-        self._line = line
-        self._forget = forget
+    def __init__(
+        self,
+        runtime: Runtime,
+        agent: UserAgent,
+        calls: CallTable[Call],
+        watches: WatchTable,
+        forget: Callable[[UserAgent], None],
+    ) -> None:
+        self._runtime, self._agent, self._status = runtime, agent, agent.status
+        self._calls, self._watches, self._forget = calls, watches, forget
         self._outboxes: dict[str, DeferredLock] = {}
 
     def __repr__(self) -> str:
-        return f"<Account {self.aor} {self._line.registration.state}>"
+        return f"<Account {self.aor} {self._status.state}>"
 
     @property
     def aor(self) -> str:
-        return self._line.id
+        return self._status.id
 
     def info(self) -> AccountInfo:
-        return self._line.info()
+        return self._status.info()
 
     def register(self) -> None:
         """Register, or refresh the registration at once."""
@@ -56,58 +64,51 @@ class Account:
                 raise PhoneError("not_registered", f"{self.aor} is not registering")
             raise PhoneError("registration_failed", f"{self.aor}: {info.error.message}", info.error.status)
 
-        return self._line.registration.settled().addCallback(judge)
+        return self._status.settled().addCallback(judge)
 
     def unregister(self) -> Deferred[None]:
         """Fires when the registrar has answered, or after 3 s."""
-        return self._line.registration.unregister()
+        return self._agent.registration.unregister()
 
     def remove(self) -> Deferred[None]:
         """End the account's calls and watches, unregister it and forget it."""
-        line, hub = self._line, self._line.core.hub
-        with hub:
-            calls = [line.core.calls[session.id] for session in line.sessions]
+        with self._runtime.hub:
+            calls = [self._calls.by_id[session.status.id] for session in self._calls.of(self._agent)]
             leaving = [call.hangup(480) for call in calls]
-            leaving.append(line.core.farewells.start(awaiting(self._leave())))
-            if not line.removed:
-                line.removed = True
-                line.registration.discard_now()
-                line.core.directory.remove(line)
-                self._forget(line.id)
-                hub.emit(AccountRemoved, line.info())
+            leaving.append(self._runtime.last_requests.start(awaiting(self._leave())))
+            if not self._status.removed:
+                self._agent.registration.account_removed()
+                self._forget(self._agent)
+                self._runtime.hub.emit(AccountRemoved, self.info())
         return gatherResults(leaving).addCallback(lambda _: None)
 
     def _leave(self) -> Deferred[None]:
-        self._stop_watching()
+        self._watches.unwatch_all(self._agent)
         return self.unregister()
 
     def _give_up(self) -> None:
-        self._stop_watching()
-        self._line.registration.close()
-
-    def _stop_watching(self) -> None:
-        for subscription in list(self._line.subscriptions.values()):
-            subscription.stop()
+        self._watches.unwatch_all(self._agent)
+        self._agent.registration.close()
 
     def dial(self, to: str, *, headers: Mapping[str, str] | None = None, anonymous: bool = False) -> Call:
         """The INVITE waits for a registration that is under way. Keys after a comma wait for the answer."""
-        line = self._with_room()
-        (target, keys), extra = dial_string(to, line.aor), extra_headers(headers)
-        if len(line.core.calls) >= line.core.sip.max_calls:
-            raise PhoneError("too_many_calls", f"sip.max_calls allows {line.core.sip.max_calls} at once")
-        if line.settings.max_calls is not None and len(line.sessions) >= line.settings.max_calls:
+        agent = self._with_room()
+        (target, keys), extra = dial_string(to, agent.profile.aor), extra_headers(headers)
+        if self._calls.is_full:
+            raise PhoneError("too_many_calls", f"sip.max_calls allows {self._calls.max_calls} at once")
+        if self._calls.is_full_for(agent):
             raise PhoneError(
-                "too_many_calls", f"the account's max_calls allows {line.settings.max_calls} at once"
+                "too_many_calls", f"the account's max_calls allows {agent.settings.max_calls} at once"
             )
-        call = place_call(line, target, extra, anonymous)
+        session, call = self._calls.place(agent, target, extra, anonymous)
         if keys:
-            call._session.keypad.send_after_answer(keys)
+            session.keypad.send_after_answer(keys)
         return call
 
     def send_message(self, to: str, text: str) -> Deferred[int]:
         """The result is the SIP status of the answer: 408 or 503 where there was none."""
-        line = self._with_room()
-        target, body = target_uri(to, line.aor), encoded_text(text)
+        requests = self._with_room().requests
+        target, body = target_uri(to, requests.aor), encoded_text(text)
         # RFC 3428 section 8: one at a time for each address, which also keeps them in order.
         outbox = self._outboxes.setdefault(target.text, DeferredLock())
         if len(outbox.waiting) >= MAX_WAITING_MESSAGES:
@@ -123,11 +124,11 @@ class Account:
                 async with outbox:
                     if has_to_wait:
                         # Otherwise a queue of messages that fail at once would overflow the stack.
-                        await sleep(line.core.reactor, 0)
-                    if line.removed:
+                        await sleep(self._runtime.reactor, 0)
+                    if self._status.removed:
                         outcome = PhoneError("no_such_account", f"{self.aor} has been removed")
                     elif not status.called:  # or it was cancelled while it waited
-                        outcome = await send_message(line, target, body)
+                        outcome = await send_message(requests, target, body)
             except CancelledError:
                 status.errback(PhoneError("stopped", "the phone stopped before the message was answered"))
                 return
@@ -135,44 +136,34 @@ class Account:
                 self._outboxes.pop(target.text, None)
             status.errback(outcome) if isinstance(outcome, PhoneError) else status.callback(outcome)
 
-        line.core.farewells.start(send())
+        self._runtime.last_requests.start(send())
         return status
 
     def watch(self, uri: str, kind: WatchKind) -> None:
         """Follow presence, a busy lamp or voicemail; the states arrive as `watch.changed` events."""
-        line = self._with_room()
-        target = self._watch_target(uri, kind)
-        subscription = line.subscriptions.get((target.text, kind))
-        if subscription is None and len(line.subscriptions) >= MAX_WATCHES:
-            raise PhoneError("too_many_watches", f"an account can have {MAX_WATCHES} watches")
-        subscription = subscription or Subscription(line, target, kind)
-        if not subscription.started:
-            subscription.start()
+        self._watches.watch(self._with_room(), self._watch_target(uri, kind), kind)
 
     def unwatch(self, uri: str, kind: WatchKind) -> None:
-        target = self._watch_target(uri, kind)
-        subscription = self._line.subscriptions.get((target.text, kind))
-        if subscription is None:
-            raise PhoneError("no_such_watch", f"there is no {kind} watch on {target}")
-        subscription.stop()
+        self._watches.unwatch(self._agent, self._watch_target(uri, kind), kind)
 
     def watches(self) -> list[WatchInfo]:
-        return [subscription.info() for subscription in self._line.subscriptions.values()]
+        return [subscription.info() for subscription in self._watches.of(self._agent)]
 
     def _watch_target(self, uri: str, kind: WatchKind) -> Uri:
         if kind not in PACKAGES:
             raise PhoneError("bad_kind", f"kind must be presence, dialog or voicemail, not {kind!r}")
-        return self._line.aor if account_id(uri) == self.aor else target_uri(uri, self._line.aor)
+        aor = self._agent.profile.aor
+        return aor if account_id(uri) == self.aor else target_uri(uri, aor)
 
-    def _with_room(self) -> Line:
-        line = self._usable()
-        if line.core.farewells.count >= MAX_UNANSWERED:
+    def _with_room(self) -> UserAgent:
+        agent = self._usable()
+        if self._runtime.last_requests.count >= MAX_UNANSWERED:
             raise PhoneError("too_many_requests", f"{MAX_UNANSWERED} messages and goodbyes await an answer")
-        return line
+        return agent
 
-    def _usable(self) -> Line:
-        if self._line.core.stopping:
+    def _usable(self) -> UserAgent:
+        if self._runtime.stopping:
             raise PhoneError("stopped", "the phone has stopped")
-        if self._line.removed:
+        if self._status.removed:
             raise PhoneError("no_such_account", f"{self.aor} has been removed")
-        return self._line
+        return self._agent

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 from twisted.internet.defer import Deferred
 
@@ -12,17 +12,12 @@ from twisted_sipua.media.frames import MediaError
 from twisted_sipua.phone.calls.endings import CANCELLED, HUNG_UP
 from twisted_sipua.phone.calls.media.pcm import Samples
 from twisted_sipua.phone.calls.session import Session
-from twisted_sipua.phone.calls.setup.answering import Answering
-from twisted_sipua.phone.calls.setup.dialing import Dialing
+from twisted_sipua.phone.calls.status import CallStatus
 from twisted_sipua.phone.errors import PhoneError, media_errors
 from twisted_sipua.phone.snapshots import CallEnd, CallInfo, CallStats
 from twisted_sipua.phone.user_input import expect_type, target_uri
-from twisted_sipua.sip.timers import within
+from twisted_sipua.sip.timers import Reactor, within
 from twisted_sipua.wire.status import phrase
-from twisted_sipua.wire.uri import Uri
-
-if TYPE_CHECKING:
-    from twisted_sipua.phone.accounts.user_agent import Line
 
 HANGUP_SECONDS = 3.0
 DECLINE = 603
@@ -34,88 +29,81 @@ class Call:
     A method that is used wrongly raises PhoneError at once. Every Deferred can be given a timeout.
     """
 
-    __slots__ = ("_session",)
+    __slots__ = ("_reactor", "_session", "_status")
 
-    def __init__(self, session: Session) -> None:
-        self._session = session
-        session.core.calls[session.id] = self
-        session.line.sessions[session] = None
+    def __init__(self, reactor: Reactor, session: Session) -> None:
+        self._reactor, self._session, self._status = reactor, session, session.status
 
     def __repr__(self) -> str:
-        session = self._session
-        return f"<Call {session.id} {session.direction} {session.remote} {session.state}>"
+        status = self._status
+        return f"<Call {status.id} {status.direction} {status.remote} {status.state}>"
 
     @property
     def id(self) -> str:
-        return self._session.id
+        return self._status.id
 
     def info(self) -> CallInfo:
-        return self._session.info()
+        return self._status.info()
 
     def stats(self) -> CallStats:
         return self._session.media.stats()
 
     def ringing(self) -> Deferred[CallInfo]:
         """Fires once the call rings or is answered, and fails if it ends first."""
-        return self._until(lambda session: session.was_answered or session.state == "ringing")
+        return self._until(lambda call: call.was_answered or call.state == "ringing")
 
     def answered(self) -> Deferred[CallInfo]:
         """Fails if the call ends unanswered, with the SIP status in the PhoneError."""
-        return self._until(lambda session: session.was_answered)
+        return self._until(lambda call: call.was_answered)
 
     def ended(self) -> Deferred[CallInfo]:
         """Fires once the call is over and its recording is complete."""
-        return self._until(lambda session: session.is_over)
+        return self._until(lambda call: call.is_over)
 
-    def _until(self, has_happened: Callable[[Session], bool]) -> Deferred[CallInfo]:
-        async def wait(session: Session) -> CallInfo:
-            while not has_happened(session):
-                if session.is_over:
-                    raise session.ended_error()
-                await session.progress.wait()
-            return session.info()
+    def _until(self, has_happened: Callable[[CallStatus], bool]) -> Deferred[CallInfo]:
+        async def wait(call: CallStatus) -> CallInfo:
+            while not has_happened(call):
+                if call.is_over:
+                    raise call.ended_error()
+                await call.progress.wait()
+            return call.info()
 
-        return Deferred.fromCoroutine(wait(self._session))
+        return Deferred.fromCoroutine(wait(self._status))
 
     def answer(self) -> None:
         """Answering twice does no harm."""
-        session = self._session
-        if isinstance(session.setup, Answering):
-            session.setup.answer()
-        elif session.direction == "outgoing" or session.end is not None:
-            raise session.wrong_state("be answered")
+        self._session.answer()
 
     def hangup(self, status: int | None = None) -> Deferred[None]:
         """Cancel, reject with `status` (603 by default) or end the call. Hanging up twice does no harm.
 
         The result fires when the far end has confirmed it, or after 3 s.
         """
-        session = self._session
         if status is not None and not (isinstance(status, int) and 400 <= status < 700):
             raise PhoneError(
                 "bad_status", f"a call is rejected with a status from 400 to 699, not {status!r}"
             )
-        if session.state == "active":
+        if self._status.state == "active":
             end = CallEnd("local", 200, HUNG_UP)
-        elif session.direction == "outgoing":
+        elif self._status.direction == "outgoing":
             end = CallEnd("local", 487, CANCELLED)
         else:
             end = CallEnd("local", status or DECLINE, phrase(status or DECLINE))
-        told = within(session.core.reactor, HANGUP_SECONDS, session.finish(end), None)
+        told = within(self._reactor, HANGUP_SECONDS, self._status.finish(end), None)
         return told.addCallback(lambda _: self.ended()).addCallback(lambda _: None)
 
     def hold(self) -> Deferred[None]:
         """Fails if the far end refuses, and then the call is not held."""
-        return self._active("be held").changes.set_held(True)
+        return self._active("be held").modification.set_held(True)
 
     def resume(self) -> Deferred[None]:
-        return self._active("be resumed").changes.set_held(False)
+        return self._active("be resumed").modification.set_held(False)
 
     def mute(self, muted: bool = True) -> None:
-        session = self._live()
-        session.muted = bool(muted)
-        session.audio.update_muting()
-        session.announce()
+        audio = self._live().audio
+        self._status.set_muted(bool(muted))
+        audio.update_muting()
+        self._status.announce()
 
     def transfer(self, to: "str | Call") -> Deferred[int]:
         """Send the far end to an address, or to the far end of another call, which may still be ringing.
@@ -124,11 +112,12 @@ class Call:
         """
         session = self._active("be transferred")
         if not isinstance(to, Call):
-            return session.transfers.ask(target_uri(to, session.line.aor).text)
+            return session.transferor.ask(target_uri(to, session.agent.profile.aor).text)
         if to._session is session:
             raise PhoneError("wrong_state", "a call cannot be transferred to itself")
-        is_ringing_out = to._session.direction == "outgoing" and to._session.end is None
-        return session.transfers.ask(to._session if is_ringing_out else to._active("take a transfer"))
+        is_ringing_out = to._status.direction == "outgoing" and to._status.end is None
+        other = to._session if is_ringing_out else to._active("take a transfer")
+        return session.transferor.ask(other.as_consultation())
 
     def send_dtmf(self, digits: str) -> None:
         """0-9, *, #, A-D, and a comma for a pause of 2 s. Separators are ignored."""
@@ -160,7 +149,7 @@ class Call:
         self, file: str | os.PathLike[str] | None, *, side: Literal["remote", "local", "both"] = "remote"
     ) -> Deferred[None]:
         """Record to a new WAV file, in place of any recording under way. None only stops."""
-        if file is None and self._session.end is not None:
+        if file is None and self._status.end is not None:
             return self.ended().addCallback(lambda _: None)
         audio = self._live().audio
         if file is not None:
@@ -189,30 +178,14 @@ class Call:
             self._live().audio.queue(pcm, rate, flush)
 
     def _live(self) -> Session:
-        if self._session.end is not None:
-            raise self._session.ended_error()
+        if self._status.end is not None:
+            raise self._status.ended_error()
         return self._session
 
     def _active(self, action: str) -> Session:
-        if self._session.state != "active":
-            raise self._session.wrong_state(action)
+        if self._status.state != "active":
+            raise self._status.wrong_state(action)
         return self._session
-
-
-def place_call(
-    line: "Line", to: Uri, headers: list[tuple[str, str]], anonymous: bool, replacing: Session | None = None
-) -> Call:
-    session = Session(line, "outgoing", to.text, to.user and to.user.partition(";")[0])
-    session.anonymous = anonymous
-    if replacing is not None:
-        session.take_place_of(replacing)
-        session.sips = replacing.sips
-    with line.core.hub:
-        call, dialing = Call(session), Dialing(session, to, headers)
-        session.setup = dialing
-        session.announce()
-        dialing.start()
-    return call
 
 
 def _source(source: str | os.PathLike[str]) -> SourceSpec:

@@ -8,9 +8,9 @@ _FIX = 'set accept = "proxy" (--accept proxy) to take calls only through the pro
 
 def exposure(account: Account) -> str | None:
     """A warning for a registered account that accepts anyone on a public address."""
-    registration = account._line.registration
-    local, public = registration.local, registration.public
-    if account._line.settings.accept != "anyone" or registration.state != "registered" or local is None:
+    status = account._status
+    local, public = status.local, status.public
+    if account._agent.settings.accept != "anyone" or status.state != "registered" or local is None:
         return None
     if local_network_of(local[0]) is None:
         return f"takes calls from anyone at the public address {local[0]}, so scanners can ring it; {_FIX}"

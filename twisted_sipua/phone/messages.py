@@ -2,21 +2,18 @@
 
 import codecs
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
-from twisted_sipua.phone.accounts.screening import screen
+from twisted_sipua.phone.accounts.requests import Requests
+from twisted_sipua.phone.accounts.screening import Screening
+from twisted_sipua.phone.accounts.status import AccountStatus
 from twisted_sipua.phone.errors import PhoneError
-from twisted_sipua.phone.events import MessageReceived
+from twisted_sipua.phone.events import EventHub, MessageReceived
 from twisted_sipua.phone.user_input import expect_type
-from twisted_sipua.sip.exchange import Exchange
 from twisted_sipua.sip.transactions.server import Incoming
 from twisted_sipua.wire.grammar import split_value, unquote
 from twisted_sipua.wire.message import Message
 from twisted_sipua.wire.multipart import find_part
 from twisted_sipua.wire.uri import Uri
-
-if TYPE_CHECKING:
-    from twisted_sipua.phone.accounts.user_agent import Line
 
 MAX_TEXT_BYTES = 32768
 # Python has "encodings" that are no character sets, and some take more than linear time.
@@ -31,28 +28,26 @@ def encoded_text(text: str) -> bytes:
     return body
 
 
-async def send_message(line: "Line", to: Uri, body: bytes) -> int:
-    await line.registration.settled()
-    conversation = line.conversation(to)
-    request, path = line.request("MESSAGE", to, conversation)
+async def send_message(requests: Requests, to: Uri, body: bytes) -> int:
+    await requests.ready()
+    series = requests.series(to)
+    request, path = requests.build("MESSAGE", to, series)
     request.set_body("text/plain;charset=UTF-8", body)
-    credentials = line.credentials_for(path)
-    response = await Exchange(line.core.stack, request, path, credentials, conversation.next_cseq).run()
-    return response.status
+    return (await requests.exchange(request, path, series.next_cseq, user_chose=True).run()).status
 
 
-async def receive_message(line: "Line", incoming: Incoming) -> None:
+async def receive_message(
+    incoming: Incoming, screening: Screening, account: AccountStatus, hub: EventHub
+) -> None:
     request = incoming.request
     is_text = request.content_type.startswith("text/") or not request.content_type
     part = request if is_text else find_part(request, "text/plain", "text/html")
     if part is None:
         incoming.reply(415, headers=[("Accept", "text/plain, text/html, multipart/mixed")])
-    elif caller_id := await screen(line, incoming):
+    elif caller_id := await screening.screen(incoming):
         incoming.reply(200)
         content_type = part.content_type if part.content_type.isprintable() else ""
-        line.core.hub.emit(
-            MessageReceived, line.info(), caller_id, content_type or "text/plain", _decoded(part)
-        )
+        hub.emit(MessageReceived, account.info(), caller_id, content_type or "text/plain", _decoded(part))
 
 
 def _decoded(part: Message) -> str:

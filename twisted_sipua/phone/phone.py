@@ -8,11 +8,9 @@ from twisted.internet.defer import Deferred, fail, succeed
 from twisted.logger import Logger
 
 from twisted_sipua.media.tracing import MediaPacket
-from twisted_sipua.phone import startup
 from twisted_sipua.phone.account import Account
-from twisted_sipua.phone.accounts.user_agent import Line
+from twisted_sipua.phone.accounts.user_agent import UserAgent
 from twisted_sipua.phone.call import Call
-from twisted_sipua.phone.calls.conference import merge
 from twisted_sipua.phone.errors import PhoneError, media_errors
 from twisted_sipua.phone.events import Event
 from twisted_sipua.phone.settings.tables import (
@@ -25,8 +23,9 @@ from twisted_sipua.phone.settings.tables import (
 )
 from twisted_sipua.phone.shutdown import shut_down
 from twisted_sipua.phone.snapshots import Devices
+from twisted_sipua.phone.startup import start_up
 from twisted_sipua.phone.waiting import Waiters, unheeded
-from twisted_sipua.phone.wiring import Core
+from twisted_sipua.phone.wiring import Wiring
 from twisted_sipua.sip.timers import Reactor, spawn
 from twisted_sipua.sip.trace import Packet
 from twisted_sipua.wire.grammar import excerpt
@@ -48,16 +47,15 @@ class Phone:
         media: MediaSettings | dict[str, Any] | None = None,
         identity: IdentitySettings | dict[str, Any] | None = None,
     ) -> None:
-        self._core = Core(
-            reactor,
-            checked(SipSettings, sip),
-            checked(MediaSettings, media),
-            checked(IdentitySettings, identity),
+        self._sip = checked(SipSettings, sip)
+        self._core = Wiring(
+            reactor, self._sip, checked(MediaSettings, media), checked(IdentitySettings, identity)
         )
+        self._runtime, self._calls, self._sound = self._core.runtime, self._core.calls, self._core.sound
         self._accounts: dict[str, Account] = {}
         self._started = self._stopped = False
-        self._stop_waiters: Waiters[None] = Waiters(self._core.hub)
-        if self._core.sip.trace:
+        self._stop_waiters: Waiters[None] = Waiters(self._runtime.hub)
+        if self._sip.trace:
             self.trace(_log_packet)
 
     async def __aenter__(self) -> Self:
@@ -69,14 +67,19 @@ class Phone:
 
     def start(self) -> None:
         """Open the sockets. Adding an account does this too. A phone that fails to start cannot be used."""
-        if self._core.stopping:
+        if self._runtime.stopping:
             raise PhoneError("stopped", "the phone has stopped; make a new one")
         if not self._started:
             self._started = True
             try:
-                startup.start(self._core)
+                start_up(
+                    self._sip,
+                    self._core.stack.transports,
+                    self._sound.default_source,
+                    lambda: self._core.verifier,
+                )
             except PhoneError:
-                self._core.stopping = self._stopped = True
+                self._runtime.stopping = self._stopped = True
                 spawn(self._core.close())
                 raise
 
@@ -88,14 +91,21 @@ class Phone:
         if self._stopped:
             return succeed(None)
         stopped = self._stop_waiters.wait()
-        if not self._core.stopping:
-            self._core.stopping = True
+        if not self._runtime.stopping:
+            self._runtime.stopping = True
             spawn(self._stop())
         return stopped
 
     async def _stop(self) -> None:
+        self._core.registration_pacer.per_period = len(self._accounts) + 1  # a stop keeps its own pace
         try:
-            await shut_down(self._core, self._accounts)
+            await shut_down(self._runtime, self._calls, self._accounts)
+        finally:
+            await self._close()
+
+    async def _close(self) -> None:
+        try:
+            await self._core.close()
         finally:
             self._stopped = True
             self._stop_waiters.wake_all(None)
@@ -113,17 +123,17 @@ class Phone:
     @property
     def calls(self) -> Mapping[str, Call]:
         """Those that have not ended, by id."""
-        return MappingProxyType(self._core.calls)
+        return MappingProxyType(self._calls.by_id)
 
     @property
     def seq(self) -> int:
         """That of the latest event."""
-        return self._core.hub.seq
+        return self._runtime.hub.seq
 
     @property
     def late_ticks(self) -> int:
         """How often the media clock has run more than 10 ms late."""
-        return self._core.engine.late_ticks
+        return self._sound.engine.late_ticks
 
     def add_account(self, aor: str | AccountSettings, **keys: Any) -> Account:
         """`keys` are those of the config file's `[[account]]`. Registration starts at once."""
@@ -135,13 +145,18 @@ class Phone:
         if len(self._accounts) >= MAX_ACCOUNTS:
             raise PhoneError("too_many_accounts", f"a phone can have {MAX_ACCOUNTS} accounts")
         self.start()
-        line = Line(self._core, settings, password)
-        if twin := self._core.directory.with_aor(line.aor):
-            raise PhoneError("account_exists", f"there is an account {twin.id} already")
-        account = self._accounts[line.id] = Account(line, self._accounts.pop)
-        self._core.directory.add(line)
-        account.register() if settings.register else line.changed()
+        agent = self._core.user_agent(settings, password)
+        if twin := self._core.directory.with_aor(agent.profile.aor):
+            raise PhoneError("account_exists", f"there is an account {twin.profile.id} already")
+        account = Account(self._runtime, agent, self._calls, self._core.watches, self._forget)
+        self._accounts[account.aor] = account
+        self._core.directory.add(agent)
+        account.register() if settings.register else agent.status.announce()
         return account
+
+    def _forget(self, agent: UserAgent) -> None:
+        self._core.directory.remove(agent)
+        del self._accounts[agent.profile.id]
 
     def register(self, aor: str, **keys: Any) -> Deferred[Account]:
         """Add an account and wait until it is registered. If that fails, it is removed again."""
@@ -171,24 +186,22 @@ class Phone:
         return self._accounts[aor]
 
     def call(self, id: str) -> Call:
-        if id not in self._core.calls:
+        if id not in self._calls.by_id:
             raise PhoneError("no_such_call", f"there is no call {excerpt(str(id))}; it may have ended")
-        return self._core.calls[id]
+        return self._calls.by_id[id]
 
     def next_call(self) -> Deferred[Call]:
         """The oldest incoming call that has not ended and that this method has not given yet."""
-        core = self._core
-        if core.unclaimed:
-            return succeed(core.unclaimed.pop(next(iter(core.unclaimed))))
-        return (
-            fail(PhoneError("stopped", "the phone has stopped"))
-            if core.stopping
-            else core.call_waiters.wait()
-        )
+        calls = self._calls
+        if calls.unclaimed:
+            return succeed(calls.unclaimed.pop(next(iter(calls.unclaimed))))
+        if self._runtime.stopping:
+            return fail(PhoneError("stopped", "the phone has stopped"))
+        return calls.waiters.wait()
 
     def subscribe(self, listener: Callable[[Event], object]) -> Callable[[], None]:
         """Hear of every event. Call the result to stop."""
-        return self._core.hub.subscribe(listener)
+        return self._runtime.hub.subscribe(listener)
 
     def trace(self, observer: Callable[[Packet], object]) -> Callable[[], None]:
         """See every SIP message, with credentials and keys masked. Call the result to stop."""
@@ -198,22 +211,22 @@ class Phone:
 
     def trace_media(self, observer: Callable[[MediaPacket], object]) -> Callable[[], None]:
         """See every RTP and RTCP packet as it is on the wire. Call the result to stop."""
-        return self._core.engine.trace(observer)
+        return self._sound.engine.trace(observer)
 
     def merge(self, calls: Iterable[Call]) -> None:
         """Join calls in a conference, and take them off hold. It lasts while two of them do."""
         sessions = [call._active("join a conference") for call in dict.fromkeys(calls)]
-        if len(sessions) < 2 or any(session.core is not self._core for session in sessions):
+        if len(sessions) < 2 or any(session not in self._calls.of(session.agent) for session in sessions):
             raise PhoneError("bad_calls", "a conference needs at least two different calls of this phone")
-        with self._core.hub:
-            merge(sessions)
+        with self._runtime.hub:
+            self._calls.conferences.merge({session.status: session.media for session in sessions})
             for session in sessions:
-                if session.held:
-                    unheeded(session.changes.set_held(False))
+                if session.status.held:
+                    unheeded(session.modification.set_held(False))
 
     def devices(self) -> Deferred[Devices]:
         async def look() -> Devices:
-            card = self._core.card
+            card = self._sound.card
             with media_errors():
                 return Devices(await card.devices(), card.input, card.output)
 
@@ -224,7 +237,7 @@ class Phone:
 
         async def select() -> None:
             with media_errors():
-                await self._core.card.select(input, output)
+                await self._sound.card.select(input, output)
 
         return Deferred.fromCoroutine(select())
 

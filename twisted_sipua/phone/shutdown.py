@@ -7,15 +7,17 @@ from twisted.internet.defer import Deferred
 from twisted.logger import Logger
 
 from twisted_sipua.phone.account import Account
+from twisted_sipua.phone.call import Call
+from twisted_sipua.phone.calls.table import CallTable
 from twisted_sipua.phone.errors import PhoneError
+from twisted_sipua.phone.runtime import Runtime
 from twisted_sipua.phone.waiting import Tasks, sleep
-from twisted_sipua.phone.wiring import Core
 from twisted_sipua.sip.timers import Reactor, within
 from twisted_sipua.sip.transport.hop import Hop
 
-FAREWELL_SECONDS = 3.2
+GOODBYE_SECONDS = 3.2
 # Beyond that, a stop goes on only while registrars keep confirming.
-PATIENCE_SECONDS = 2.0
+QUIET_SECONDS = 2.0
 LONGEST_SECONDS = 59.0
 _STEP_SECONDS = 0.1
 _LEAVING_IN_10_MS = 40
@@ -26,31 +28,30 @@ _RECENT_SECONDS = 0.25
 log = Logger(namespace="sipua")
 
 
-async def shut_down(core: Core, accounts: Mapping[str, Account]) -> None:
-    began = core.reactor.seconds()
-    registrations = [account._line.registration for account in accounts.values()]
-    active = [registration for registration in registrations if registration.state != "unregistered"]
-    departures = _Departures(core, accounts.values())
-    core.registration_pacer.per_period = len(accounts) + 1  # the departures keep their own pace
+async def shut_down(runtime: Runtime, calls: CallTable[Call], accounts: Mapping[str, Account]) -> None:
+    """Tell the peers, for as long as that is worth waiting for."""
+    began = runtime.reactor.seconds()
+    active = [account._status for account in accounts.values() if account._status.state != "unregistered"]
+    departures = _Departures(runtime.reactor, accounts.values())
     try:
-        await _wait(core.reactor, core.tasks.start(_say_goodbye(core, departures)), departures, began)
+        goodbye = runtime.tasks.start(_say_goodbye(runtime, calls, departures))
+        await _wait(runtime.reactor, goodbye, departures, began)
     finally:
-        if left := sum(registration.may_be_held for registration in active):
+        if left := sum(status.may_be_held for status in active):
             log.warn(
                 "Could not unregister {left} of {count} accounts; the registrar will let them expire",
                 left=left,
                 count=len(active),
             )
-        with core.hub:
+        with runtime.hub:
             for account in accounts.values():
                 account._give_up()
-        await core.close()
 
 
 async def _wait(reactor: Reactor, goodbye: Deferred[None], departures: "_Departures", began: float) -> None:
-    quiet, confirmed = PATIENCE_SECONDS, 0
+    quiet, confirmed = QUIET_SECONDS, 0
     while not (departures.are_over or goodbye.called):
-        limit = LONGEST_SECONDS if quiet < PATIENCE_SECONDS else FAREWELL_SECONDS
+        limit = LONGEST_SECONDS if quiet < QUIET_SECONDS else GOODBYE_SECONDS
         before = reactor.seconds()
         if before >= began + limit - 0.001:
             return
@@ -59,16 +60,16 @@ async def _wait(reactor: Reactor, goodbye: Deferred[None], departures: "_Departu
         quiet += min(reactor.seconds() - before, 2 * _STEP_SECONDS)
         if departures.confirmed > confirmed:
             quiet, confirmed = 0, departures.confirmed
-    await within(reactor, began + FAREWELL_SECONDS - reactor.seconds(), goodbye, None)
+    await within(reactor, began + GOODBYE_SECONDS - reactor.seconds(), goodbye, None)
 
 
-async def _say_goodbye(core: Core, departures: "_Departures") -> None:
-    with core.hub:
-        for call in list(core.calls.values()):
+async def _say_goodbye(runtime: Runtime, calls: CallTable[Call], departures: "_Departures") -> None:
+    with runtime.hub:
+        for call in list(calls.by_id.values()):
             call.hangup(480)
-        core.call_waiters.wake_all(PhoneError("stopped", "the phone has stopped"))
+        calls.waiters.wake_all(PhoneError("stopped", "the phone has stopped"))
     await departures.run()
-    await core.farewells.all_finished()
+    await runtime.last_requests.all_finished()
 
 
 class _Server:
@@ -88,13 +89,13 @@ class _Server:
 class _Departures:
     """Accounts leave as fast as their server answers, and a dead server holds up no other's."""
 
-    def __init__(self, core: Core, accounts: Iterable[Account]) -> None:
+    def __init__(self, reactor: Reactor, accounts: Iterable[Account]) -> None:
         self.are_over = False
         self.confirmed = 0
-        self._reactor = core.reactor
+        self._reactor = reactor
         self._servers: dict[Hop | None, _Server] = defaultdict(_Server)
         for account in accounts:
-            flow = account._line.registration.flow
+            flow = account._status.flow
             self._servers[flow.hop if flow else None].waiting.append(account)
 
     async def run(self) -> None:
@@ -123,9 +124,9 @@ class _Departures:
         turns += busy
 
     async def _leave(self, account: Account, server: _Server) -> None:
-        registration = account._line.registration
-        was_held = registration.may_be_held
+        status = account._status
+        was_held = status.may_be_held
         await account._leave()
-        if was_held and not registration.may_be_held:
+        if was_held and not status.may_be_held:
             self.confirmed += 1
             server.confirmations.append(self._reactor.seconds())

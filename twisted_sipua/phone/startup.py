@@ -1,13 +1,15 @@
 """Opens a phone's sockets and files, with errors that name the setting to change."""
 
 import errno
+from collections.abc import Callable
 from contextlib import suppress
 
 from twisted_sipua.media.audio.clips import read_clip
+from twisted_sipua.media.audio.sources import SourceSpec
 from twisted_sipua.media.device.libraries import check_installed
 from twisted_sipua.media.frames import MediaError
 from twisted_sipua.phone.errors import PhoneError
-from twisted_sipua.phone.wiring import Core
+from twisted_sipua.phone.settings.tables import SipSettings
 from twisted_sipua.sip.transport.listening import ListenAddress
 from twisted_sipua.sip.transport.transports import Transports
 
@@ -19,18 +21,19 @@ _HINTS = {
 }
 
 
-def start(core: Core) -> None:
-    sip, transports = core.sip, core.stack.transports
+def start_up(
+    sip: SipSettings, transports: Transports, source: SourceSpec, load_roots: Callable[[], object]
+) -> None:
     try:
         if sip.ca_file or sip.cert_file:
             transports.use_tls(sip.ca_file, sip.cert_file, sip.key_file)
-        _ = core.verifier
+        load_roots()
     except ValueError as error:
         raise PhoneError("bad_setting", str(error)) from None
     try:
-        if core.default_source.path is not None:
-            read_clip(core.default_source.path)
-        elif core.default_source.kind == "device":
+        if source.path is not None:
+            read_clip(source.path)
+        elif source.kind == "device":
             check_installed()
     except MediaError as error:
         raise PhoneError(error.reason, f"media.source: {error}") from None

@@ -1,73 +1,50 @@
-"""What the accounts and calls of one phone share."""
+"""Puts the parts of a phone together. Only `Phone` knows of it."""
 
-import time
-from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from twisted_sipua.identity.verifier import Verifier
-from twisted_sipua.media.audio.clips import ClipCache
-from twisted_sipua.media.audio.recorder import Recorders
-from twisted_sipua.media.audio.sources import parse_source
-from twisted_sipua.media.engine import MediaEngine
 from twisted_sipua.phone.accounts.directory import Directory
 from twisted_sipua.phone.accounts.keepalive import KeepAlives
-from twisted_sipua.phone.calls.setup.strangers import Strangers
+from twisted_sipua.phone.accounts.user_agent import UserAgent
+from twisted_sipua.phone.call import Call
+from twisted_sipua.phone.calls.invitations import Invitations
+from twisted_sipua.phone.calls.media.sound_system import SoundSystem
+from twisted_sipua.phone.calls.table import CallTable
 from twisted_sipua.phone.dispatch import Dispatcher
-from twisted_sipua.phone.events import EventHub
-from twisted_sipua.phone.settings.tables import IdentitySettings, MediaSettings, SipSettings
-from twisted_sipua.phone.waiting import Pacer, Tasks, Waiters
-from twisted_sipua.sip.dialog import Dialog, DialogId
+from twisted_sipua.phone.runtime import Runtime
+from twisted_sipua.phone.settings.tables import AccountSettings, IdentitySettings, MediaSettings, SipSettings
+from twisted_sipua.phone.waiting import Pacer
+from twisted_sipua.phone.watches.table import WatchTable
 from twisted_sipua.sip.stack import Stack
 from twisted_sipua.sip.timers import Reactor
-from twisted_sipua.sip.transactions.server import Incoming
-
-if TYPE_CHECKING:
-    from twisted_sipua.media.device.sound_card import SoundCard
-    from twisted_sipua.phone.call import Call
-    from twisted_sipua.phone.calls.session import Session
-    from twisted_sipua.phone.watches.subscription import Subscription
+from twisted_sipua.sip.transport.flow import Flow
 
 REGISTRATIONS_IN_10_MS = 5
 
 
-class Core:
+class Wiring:
     def __init__(
         self, reactor: Reactor, sip: SipSettings, media: MediaSettings, identity: IdentitySettings
     ) -> None:
         self.reactor = reactor
-        self.sip, self.media, self.identity = sip, media, identity
-        self.default_source = parse_source(media.source)
-        self.stopping = False
-        self.hub = EventHub(time.time)
-        dispatcher = Dispatcher(self)
+        self.runtime = runtime = Runtime(reactor)
+        self.sound = SoundSystem(reactor, media)
+        self.directory = Directory()
+        self.calls = CallTable(runtime, self.sound, sip.max_calls, partial(Call, reactor))
+        self.watches = WatchTable(runtime)
+        self.invitations = Invitations(runtime, self.directory, self.calls)
+        dispatcher = Dispatcher(runtime, self.directory, self.calls, self.invitations, self.watches)
         self.stack = Stack(reactor, dispatcher.request_received, dispatcher.ack_received, sip.nameservers)
         self.stack.is_in_call = dispatcher.is_in_call
-        self.engine = MediaEngine(reactor, media.port_range(), rtp_timeout=media.rtp_timeout)
-        self.clips = ClipCache(reactor)
-        self.recorders = Recorders(reactor)
-        self.keep_alives = KeepAlives(self.stack)
         self.registration_pacer = Pacer(reactor, REGISTRATIONS_IN_10_MS)
-        # Work that a stopping phone should let finish, such as a BYE, and work that it need not.
-        self.farewells = Tasks()
-        self.tasks = Tasks()
-        self.directory = Directory()
-        self.strangers = Strangers()
-        self.calls: dict[str, Call] = {}
-        self.dialogs: dict[DialogId, tuple[Session, Dialog]] = {}
-        # Our INVITEs that await their answer, by Call-ID and our tag.
-        self.unanswered: dict[tuple[str, str], Callable[[Incoming], None]] = {}
-        self.subscriptions: dict[tuple[str, str], Subscription] = {}  # by Call-ID and our tag
-        self.invitations: set[tuple[object, ...]] = set()  # to detect a request that arrives by two paths
-        self.unclaimed: dict[str, Call] = {}  # incoming calls that `next_call` has not handed out
-        self.call_waiters: Waiters[Call] = Waiters(self.hub)
-        self.ring_tones: dict[Session, str] = {}
+        self._keep_alives = KeepAlives(self.stack)
+        self._identity = identity
 
     @cached_property
     def verifier(self) -> Verifier:
         """Raises ValueError for a bad roots file."""
-        settings = self.identity
+        settings = self._identity
         return Verifier(
             self.reactor,
             ca_file=Path(settings.ca_file) if settings.ca_file else None,
@@ -78,21 +55,32 @@ class Core:
             resolve=lambda host: self.stack.locator.addresses(host),
         )
 
-    @cached_property
-    def card(self) -> "SoundCard":
-        from twisted_sipua.media.device.sound_card import SoundCard
+    def user_agent(self, settings: AccountSettings, password: str | None) -> UserAgent:
+        return UserAgent(
+            self.runtime,
+            self.stack,
+            settings,
+            password,
+            verifier=self.verifier,
+            identity_seconds=self._identity.timeout,
+            pacer=self.registration_pacer,
+            keep_alives=self._keep_alives,
+            on_reconnect=self._reconnected,
+            on_unbind=self.directory.contact_withdrawn,
+        )
 
-        return SoundCard(self.reactor, self.media.input_device, self.media.output_device)
+    def _reconnected(self, agent: UserAgent, old: Flow | None, new: Flow) -> None:
+        for session in list(self.calls.of(agent)):
+            session.flow_replaced(old, new)
+        for subscription in self.watches.of(agent):
+            subscription.restore()
 
     async def close(self) -> None:
-        self.engine.close()
+        self.sound.engine.close()
         self.registration_pacer.close()
-        self.tasks.cancel()
-        self.farewells.cancel()
+        self.runtime.tasks.cancel()
+        self.runtime.last_requests.cancel()
         if "verifier" in vars(self):
             self.verifier.close()
         await self.stack.close()
-        await self.recorders.close()
-        await self.clips.close()
-        if "card" in vars(self):
-            await self.card.close()
+        await self.sound.close()

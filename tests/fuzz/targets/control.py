@@ -91,7 +91,7 @@ def run(data):
     kind, _, rest = data.partition(b"\n")
     with judged_rig() as rig:
         handset = rig.registered(media={"ports": "20000-20019"})
-        handset.core.card = _NoCard()
+        handset.core.sound.card = _NoCard()
         call, _ = rig.incoming(handset)
         rest = rest.replace(b"$CALL", call.id.encode())
         shared = Shared(

@@ -42,7 +42,7 @@ class Play:
         self.handset = rig.registering(media={"ports": "20000-20019"}, keepalive=25, **ACCOUNTS.get(kind, {}))
         core = self.handset.core
         # The sdp and rtp targets run the media clock. Without it, minutes pass quickly.
-        core.engine.start_ticking = core.engine.stop_ticking = lambda stream: None
+        core.sound.engine.start_ticking = core.sound.engine.stop_ticking = lambda stream: None
         core.reactor.connectSSL = lambda host, port, factory, *_: core.reactor.connectTCP(host, port, factory)
         self.leg = Leg.towards(self.server, self.handset)
         self.invite = None
@@ -146,13 +146,19 @@ def run(data):
             play.step(step)
         # Stopping would hide what a running phone fails to tidy up.
         core = play.handset.core
-        for call in list(core.calls.values()):
+        for call in list(core.calls.by_id.values()):
             call.hangup()
         play.act("unwatch")
         play.act("unregister")
         rig.advance(300)
         stack = core.stack
-        assert not (core.calls or core.dialogs or core.invitations or core.subscriptions or rig.media.sockets)
+        assert not (
+            core.calls.by_id
+            or core.calls.dialogs
+            or core.invitations.seen
+            or core.watches.notify_listeners
+            or rig.media.sockets
+        )
         assert not (stack.client_transactions or stack.server_transactions)
-        assert not (core.tasks.count or core.farewells.count)
+        assert not (core.runtime.tasks.count or core.runtime.last_requests.count)
     return play.handset

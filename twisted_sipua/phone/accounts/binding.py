@@ -1,10 +1,9 @@
 """Reads a registrar's answer: what was granted, or what went wrong in plain words."""
 
 import ipaddress
-from collections.abc import Sequence
 from typing import NamedTuple
 
-from twisted_sipua.sip.dialog import readable_routes
+from twisted_sipua.phone.accounts.service_route import ServiceRoute
 from twisted_sipua.sip.transactions.client import LocalResponse
 from twisted_sipua.sip.transport.flow import HostPort
 from twisted_sipua.wire.grammar import number, printable, unquote
@@ -19,7 +18,7 @@ class Binding(NamedTuple):
     """All of it is replaced by each 2xx, and all of it goes when the registration does."""
 
     expires: int = 0
-    service_route: Sequence[str] = ()
+    service_route: ServiceRoute = ServiceRoute()
     id_coexist: bool = False
     outbound: bool = False
     flow_timer: int | None = None
@@ -28,14 +27,14 @@ class Binding(NamedTuple):
     def granted(response: Response, contact: Uri, instance: str, asked: int) -> "Binding":
         return Binding(
             _expiry(response, contact, instance, asked),
-            readable_routes(response, "service-route"),
+            ServiceRoute.granted_by(response),
             "id-coexist" in response.tokens("supported"),
             "outbound" in response.tokens("require"),
             response.number("flow-timer"),
         )
 
-    def shown_route(self) -> list[str]:
-        return [printable(hop) for hop in self.service_route]
+
+UNBOUND = Binding()
 
 
 def _expiry(response: Response, contact: Uri, instance: str, asked: int) -> int:

@@ -2,62 +2,62 @@
 
 from collections.abc import Collection
 from itertools import islice
-from typing import TYPE_CHECKING
 
 from twisted.internet.defer import Deferred, DeferredList
 
 from twisted_sipua.identity.names import may_be_same_number
+from twisted_sipua.phone.accounts.user_agent import UserAgent
 from twisted_sipua.sip.transport.flow import Flow
 from twisted_sipua.wire.message import Request
 from twisted_sipua.wire.uri import Uri
-
-if TYPE_CHECKING:
-    from twisted_sipua.phone.accounts.user_agent import Line
 
 ANY_USER = "*"  # an account of this name takes what no other account does
 # Beyond these, a provider is known only by the address that its accounts registered with.
 MAX_PROVIDERS_LOOKED_UP = 64
 _MOST_TRIED = 16
 
-Lines = dict["Line", None]
+_Agents = dict[UserAgent, None]
 
 
 class Directory:
     def __init__(self) -> None:
-        self._by_token: dict[str, Line] = {}
-        self._by_aor: dict[str, Line] = {}
-        self._by_user: dict[str, Lines] = {}
-        self._by_provider: dict[str, Lines] = {}
+        self._by_token: dict[str, UserAgent] = {}
+        self._by_aor: dict[str, UserAgent] = {}
+        self._by_user: dict[str, _Agents] = {}
+        self._by_provider: dict[str, _Agents] = {}
 
-    def add(self, line: "Line") -> None:
-        self._by_token[line.token] = self._by_aor[line.aor.text] = line
-        self._by_user.setdefault(line.user, {})[line] = None
-        self._by_provider.setdefault(_provider(line), {})[line] = None
+    def add(self, agent: UserAgent) -> None:
+        self._by_token[agent.profile.token] = self._by_aor[agent.profile.aor.text] = agent
+        self._by_user.setdefault(agent.profile.user, {})[agent] = None
+        self._by_provider.setdefault(_provider(agent), {})[agent] = None
 
-    def remove(self, line: "Line") -> None:
-        del self._by_token[line.token], self._by_aor[line.aor.text]
-        for index, key in ((self._by_user, line.user), (self._by_provider, _provider(line))):
-            del index[key][line]
+    def remove(self, agent: UserAgent) -> None:
+        del self._by_token[agent.profile.token], self._by_aor[agent.profile.aor.text]
+        for index, key in ((self._by_user, agent.profile.user), (self._by_provider, _provider(agent))):
+            del index[key][agent]
             if not index[key]:
                 del index[key]
 
     @property
     def has_trusted_hops(self) -> bool:
-        return any(has_hops(_speaker(lines)) for lines in self._by_provider.values())
+        return any(_speaker(agents).trusted_hops.exist for agents in self._by_provider.values())
 
     def is_a_registrar(self, host: str) -> bool:
-        return any(_speaker(lines).registration.is_server(host) for lines in self._by_provider.values())
+        return any(_speaker(agents).status.is_server(host) for agents in self._by_provider.values())
 
-    def with_aor(self, aor: Uri) -> "Line | None":
+    def with_aor(self, aor: Uri) -> UserAgent | None:
         return self._by_aor.get(aor.text)
 
-    def with_token(self, token: str) -> "Line | None":
-        return self._by_token.get(token)
+    def contact_withdrawn(self, agent: UserAgent) -> None:
+        """An account that was removed and added again has the same Contact, which may now be gone."""
+        heir = self._by_token.get(agent.profile.token)
+        if heir is not None and heir is not agent:
+            heir.registration.refresh()
 
-    async def find(self, request: Request, flow: Flow) -> "Line | None":
+    async def find(self, request: Request, flow: Flow) -> UserAgent | None:
         uri = request.uri
-        if line := self._by_token.get(uri.params.get("line") or ""):
-            return line
+        if agent := self._by_token.get(uri.params.get("line") or ""):
+            return agent
         namesake = self._namesake(request, flow)
         if namesake is not None and not self._may_be_a_coincidence(namesake, request, flow):
             return namesake
@@ -65,47 +65,47 @@ class Directory:
         if "line" not in uri.params and request.method != "NOTIFY":
             served = await self._served_by(flow)
             if served and namesake not in served:
-                return max(served, key=lambda line: _signs_of(line, request, flow))
+                return max(served, key=lambda agent: _signs_of(agent, request, flow))
         return namesake or next(iter(self._by_user.get(ANY_USER, ())), None)
 
-    def _namesake(self, request: Request, flow: Flow) -> "Line | None":
+    def _namesake(self, request: Request, flow: Flow) -> UserAgent | None:
         uri, to = request.uri, request.to.uri
         namesakes = self._by_user.get(uri.user or to.user or "")
         if namesakes is None:
             # Some trunks put the dialled number in the Request-URI, and the account in To.
             named = self._by_user.get(to.user or "", ())
-            return next((n for n in named if n.aor.host == to.host and n.registration.flow == flow), None)
+            return next((n for n in named if n.profile.aor.host == to.host and n.status.flow == flow), None)
         if len(namesakes) == 1:
             return next(iter(namesakes))
         return max(
             namesakes,
-            key=lambda line: (
-                line.aor.host == uri.host,
-                line.aor.host == to.host,
-                line.registration.flow == flow,
-                line.registration.is_server(flow.hop.host),
+            key=lambda agent: (
+                agent.profile.aor.host == uri.host,
+                agent.profile.aor.host == to.host,
+                agent.status.flow == flow,
+                agent.status.is_server(flow.hop.host),
             ),
         )
 
-    def _may_be_a_coincidence(self, line: "Line", request: Request, flow: Flow) -> bool:
+    def _may_be_a_coincidence(self, agent: UserAgent, request: Request, flow: Flow) -> bool:
         """One provider's number may be the user name of our account with another."""
         return (
             len(self._by_provider) > 1
-            and line.registration.flow is not None
-            and not line.registration.is_server(flow.hop.host)
-            and line.aor.host not in (request.uri.host, request.to.uri.host)
+            and agent.status.flow is not None
+            and not agent.status.is_server(flow.hop.host)
+            and agent.profile.aor.host not in (request.uri.host, request.to.uri.host)
         )
 
-    async def _served_by(self, flow: Flow) -> "list[Line]":
+    async def _served_by(self, flow: Flow) -> list[UserAgent]:
         """The accounts for which the sender is a trusted hop. Accounts of one provider share the look-up."""
-        providers = [lines for lines in self._by_provider.values() if has_hops(_speaker(lines))]
-        known = [lines for lines in providers if _speaker(lines).registration.is_server(flow.hop.host)]
+        providers = [agents for agents in self._by_provider.values() if _speaker(agents).trusted_hops.exist]
+        known = [agents for agents in providers if _speaker(agents).status.is_server(flow.hop.host)]
         if not known:
             asked = list(islice(providers, MAX_PROVIDERS_LOOKED_UP))
-            checks = [Deferred.fromCoroutine(_speaker(lines).trusted_hops.include(flow)) for lines in asked]
+            checks = [Deferred.fromCoroutine(_speaker(agents).trusted_hops.include(flow)) for agents in asked]
             results = await DeferredList(checks, consumeErrors=True)
-            known = [lines for lines, (_, found) in zip(asked, results, strict=True) if found is True]
-        return [line for lines in known for line in lines]
+            known = [agents for agents, (_, found) in zip(asked, results, strict=True) if found is True]
+        return [agent for agents in known for agent in agents]
 
 
 def dialled_number(request: Request, user: str) -> str | None:
@@ -119,28 +119,26 @@ def _called(request: Request) -> list[Uri]:
     return [request.uri, *(party.uri for party in request.addresses("p-called-party-id")[:1]), request.to.uri]
 
 
-def _signs_of(line: "Line", request: Request, flow: Flow) -> tuple[bool, ...]:
+def _signs_of(agent: UserAgent, request: Request, flow: Flow) -> tuple[bool, ...]:
     """That the request is for this one of a provider's accounts, the surest first."""
-    called, names = _called(request), (line.user, line.settings.auth_user or line.user)
-    numbers = [line.aor, *(Uri.parse(f"tel:{number}") for number in line.settings.numbers)]
+    called, names = _called(request), (agent.profile.user, agent.settings.auth_user or agent.profile.user)
+    numbers = [agent.profile.aor, *(Uri.parse(f"tel:{number}") for number in agent.settings.numbers)]
     return (
         any(uri.user in names for uri in called),
         any(may_be_same_number(uri, number) for uri in called for number in numbers),
-        line.registration.flow == flow,
-        any(uri.host == line.aor.host for uri in called),
-        line.registration.wanted,
+        agent.status.flow == flow,
+        any(uri.host == agent.profile.aor.host for uri in called),
+        agent.status.wanted,
     )
 
 
-def _provider(line: "Line") -> str:
-    settings = line.settings
-    return " ".join(map(str, (line.proxy, line.registrar, settings.register, *settings.trusted_hops)))
+def _provider(agent: UserAgent) -> str:
+    settings = agent.settings
+    return " ".join(
+        map(str, (agent.profile.proxy, agent.profile.registrar, settings.register, *settings.trusted_hops))
+    )
 
 
-def _speaker(lines: "Collection[Line]") -> "Line":
+def _speaker(agents: Collection[UserAgent]) -> UserAgent:
     """One that has unregistered trusts its registrar no more."""
-    return next((line for line in islice(lines, _MOST_TRIED) if line.registration.wanted), next(iter(lines)))
-
-
-def has_hops(line: "Line") -> bool:
-    return line.has_server or bool(line.settings.trusted_hops)
+    return next((agent for agent in islice(agents, _MOST_TRIED) if agent.status.wanted), next(iter(agents)))

@@ -4,25 +4,32 @@ import os
 import random
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 from twisted_sipua.media.udp import stun
 from twisted_sipua.phone.accounts.binding import seen_from_outside
 from twisted_sipua.phone.accounts.outages import Outage
-from twisted_sipua.sip.delivery import Delivery
+from twisted_sipua.phone.accounts.status import AccountStatus
+from twisted_sipua.sip.delivery import Delivery, Path
 from twisted_sipua.sip.stack import Stack
 from twisted_sipua.sip.timers import Retransmitter, Timer
 from twisted_sipua.sip.transactions.client import LocalResponse
 from twisted_sipua.sip.transport.flow import Flow, HostPort
 from twisted_sipua.sip.transport.hop import Unreachable
 from twisted_sipua.wire.framing import KeepAlive
-from twisted_sipua.wire.message import Response
-
-if TYPE_CHECKING:
-    from twisted_sipua.phone.accounts.registration import Registration
-    from twisted_sipua.phone.accounts.user_agent import Line
+from twisted_sipua.wire.message import Request, Response
 
 PONG_SECONDS = 10.0
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class FlowUser:
+    """A registered account, as its keep-alives know it."""
+
+    status: AccountStatus
+    interval: float
+    flow_failed: Callable[[Outage | None], None]
+    options_request: Callable[[], tuple[Request, Path]]
 
 
 class KeepAlives:
@@ -31,29 +38,26 @@ class KeepAlives:
     def __init__(self, stack: Stack) -> None:
         self._stack = stack
         self._by_flow: dict[Flow, _Keeper] = {}
-        self._by_member: dict[Registration, _Keeper] = {}
+        self._by_member: dict[FlowUser, _Keeper] = {}
 
-    def join(self, registration: "Registration", line: "Line") -> None:
-        flow = registration.flow
+    def join(self, member: FlowUser) -> None:
+        flow = member.status.flow
         assert flow is not None
         if not flow.is_open:
-            registration.flow_failed()
+            member.flow_failed(None)
             return
-        if registration.outage is not None:
-            registration.outage.end(flow, self._stack.reactor.seconds())
-            registration.outage = None
         keeper = self._by_flow.get(flow)
-        if keeper is None or self._by_member.get(registration) is not keeper:
-            self.leave(registration)
+        if keeper is None or self._by_member.get(member) is not keeper:
+            self.leave(member)
         if keeper is None:
             keeper = self._by_flow[flow] = _Keeper(self._stack, flow, self._failed)
-        self._by_member[registration] = keeper
-        keeper.add(registration, line)
+        self._by_member[member] = keeper
+        keeper.add(member)
 
-    def leave(self, registration: "Registration") -> None:
-        keeper = self._by_member.pop(registration, None)
+    def leave(self, member: FlowUser) -> None:
+        keeper = self._by_member.pop(member, None)
         if keeper is not None:
-            del keeper.members[registration]
+            del keeper.members[member]
             if not keeper.members:
                 del self._by_flow[keeper.flow]
                 keeper.close()
@@ -62,16 +66,15 @@ class KeepAlives:
         if not keeper.members:
             return
         outage = Outage(keeper.flow, why, len(keeper.members), self._stack.reactor.seconds())
-        for registration in list(keeper.members):
-            registration.outage = outage
-            self.leave(registration)
-            registration.flow_failed()
+        for member in list(keeper.members):
+            self.leave(member)
+            member.flow_failed(outage)
 
 
 class _Keeper:
     def __init__(self, stack: Stack, flow: Flow, on_failure: Callable[["_Keeper", str], None]) -> None:
         self.flow = flow
-        self.members: dict[Registration, Line] = {}
+        self.members: dict[FlowUser, None] = {}
         self._stack, self._on_failure = stack, on_failure
         self._interval = 0.0
         self._next, self._deadline = Timer(stack.reactor), Timer(stack.reactor)
@@ -86,19 +89,18 @@ class _Keeper:
         flow.watch(self._closed)
         stack.keep_alive_listeners[flow] = self._received
 
-    def add(self, registration: "Registration", line: "Line") -> None:
-        self.members[registration] = line
-        if self._local is not None and (self._local, self._public) != (
-            registration.local,
-            registration.public,
-        ):
+    def add(self, member: FlowUser) -> None:
+        self.members[member] = None
+        status = member.status
+        addresses = status.local, status.public
+        if self._local is not None and (self._local, self._public) != addresses:
             # One account's refresh found the change first.
             for other in self.members:
-                if (other.local, other.public) != (registration.local, registration.public):
-                    other.flow_failed()
-        self._local, self._public = registration.local, registration.public
-        self._outbound = registration.binding.outbound
-        wishes = [line.settings.keepalive, registration.binding.flow_timer or 0, self._interval]
+                if (other.status.local, other.status.public) != addresses:
+                    other.flow_failed(None)
+        self._local, self._public = addresses
+        self._outbound = status.binding.outbound
+        wishes = [member.interval, status.binding.flow_timer or 0, self._interval]
         interval = min((seconds for seconds in wishes if seconds), default=0)
         if interval != self._interval:
             self._interval = interval
@@ -148,8 +150,7 @@ class _Keeper:
     def _send_options(self) -> None:
         """Any answer shows our public address, so a challenge needs no reply."""
         self._begin("options")
-        line = next(iter(self.members.values()))
-        request, path = line.request("OPTIONS", line.registrar, line.conversation(line.registrar))
+        request, path = next(iter(self.members)).options_request()
         path.prefer, path.insist, path.tcp_if_large = self.flow, True, False
         Delivery(self._stack, request, path, self._options_answered).start()
 

@@ -1,32 +1,31 @@
 """Keeps one AOR registered (RFC 3261 section 10.2, RFC 3608 section 6.1, RFC 5626 section 4.2)."""
 
 import random
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from msgspec.structs import replace
 from twisted.internet.defer import Deferred, succeed
 
-from twisted_sipua.phone.accounts.binding import (
-    Binding,
-    diagnosis,
-    is_passing,
-    local_network_of,
-    seen_from_outside,
-)
+from twisted_sipua.identity.verifier import Verifier
+from twisted_sipua.phone.accounts.binding import UNBOUND, Binding, diagnosis, is_passing, seen_from_outside
+from twisted_sipua.phone.accounts.keepalive import FlowUser, KeepAlives
 from twisted_sipua.phone.accounts.outages import Outage
+from twisted_sipua.phone.accounts.profile import Profile
+from twisted_sipua.phone.accounts.requests import Requests
+from twisted_sipua.phone.accounts.service_route import ServiceRoute
+from twisted_sipua.phone.accounts.status import AccountStatus
 from twisted_sipua.phone.capabilities import ALLOW
+from twisted_sipua.phone.runtime import Runtime
 from twisted_sipua.phone.snapshots import AccountError, AccountState
-from twisted_sipua.phone.waiting import Waiters
+from twisted_sipua.phone.waiting import Pacer
+from twisted_sipua.sip.delivery import Path
 from twisted_sipua.sip.exchange import Exchange
 from twisted_sipua.sip.timers import TIMEOUT, Timer
 from twisted_sipua.sip.transactions.client import LocalResponse
-from twisted_sipua.sip.transport.flow import Flow, HostPort
+from twisted_sipua.sip.transport.flow import Flow
 from twisted_sipua.sip.transport.hop import Bounced
 from twisted_sipua.wire.message import Request, Response
 from twisted_sipua.wire.uri import Uri
-
-if TYPE_CHECKING:
-    from twisted_sipua.phone.accounts.user_agent import Line
 
 # The first and the longest wait. A refusal gets the slow pair, since servers ban those who keep guessing.
 OUTAGE_BACKOFF = (2.0, 60.0)
@@ -38,59 +37,62 @@ LONGEST_RETRY_AFTER = 3600
 UNREGISTER_SECONDS = 3.0
 _MOST_ROUNDS = 4
 _STEADY_FLOW_SECONDS = 10.0
-_UNBOUND = Binding()
+
+
+class RegistrationListener(Protocol):
+    def reconnected(self, old: Flow | None, new: Flow) -> None:
+        """We are registered anew, perhaps at another address, and servers may have forgotten us."""
+
+    def unbound(self) -> None:
+        """The registrar has been told to forget our Contact."""
 
 
 class Registration:
-    def __init__(self, line: "Line") -> None:
-        self.state: AccountState = "unregistered"
-        self.error: AccountError | None = None
-        self.binding = _UNBOUND
-        self.wanted = False
-        self.flow: Flow | None = None  # the one that the server last answered on
-        self.local: HostPort | None = None  # our end of it at that time
-        self.public: HostPort | None = None  # the same end seen from outside, where there is a NAT
-        self.may_be_held = False  # the registrar took a Contact, and has not said that it let it go
-        self.outage: Outage | None = None  # of the flow that we were on, until we are on one again
-        self._line, self._core = line, line.core
-        self._conversation = line.conversation(line.aor)
-        self._asked = line.settings.expires
-        self._offer_outbound = line.settings.outbound
+    def __init__(
+        self,
+        runtime: Runtime,
+        profile: Profile,
+        status: AccountStatus,
+        requests: Requests,
+        *,
+        pacer: Pacer,
+        keep_alives: KeepAlives,
+        verifier: Verifier,
+        listener: RegistrationListener,
+    ) -> None:
+        self._runtime, self._profile, self._status, self._requests = runtime, profile, status, requests
+        self._pacer, self._keep_alives = pacer, keep_alives
+        self._verifier, self._listener = verifier, listener
+        self._member = FlowUser(status, profile.settings.keepalive, self._flow_failed, self._probe)
+        self._series = requests.series(profile.aor)
+        self._asked = profile.settings.expires
+        self._offer_outbound = profile.settings.outbound
+        self._outage: Outage | None = None  # of the flow that we were on, until we are on one again
         self._held: str | None = None  # the Contact that the registrar may hold for us
         self._sent = ""
         self._running = self._again = self._interrupted = False
         self._failures = self._short_flows = 0
         self._bound_at = self._retry_at = 0.0
-        self._next = Timer(self._core.reactor)
-        self._expiry = Timer(self._core.reactor)
-        self._outcome: Waiters[None] = Waiters(self._core.hub)
-
-    def is_server(self, host: str) -> bool:
-        return self.flow is not None and self.flow.hop.host == host
-
-    def seen_by(self, flow: Flow) -> HostPort | None:
-        """`public`, if the peer is beyond the same NAT as our server. A provider has many addresses."""
-        if self.public is None or self.is_server(flow.hop.host):
-            return self.public
-        is_same_way_out = self.local is not None and flow.local[0] == self.local[0]
-        return self.public if is_same_way_out and local_network_of(flow.hop.host) is None else None
+        self._next = Timer(runtime.reactor)
+        self._expiry = Timer(runtime.reactor)
 
     def register(self) -> None:
-        was_leaving, self.wanted, self._failures = not self.wanted, True, 0
-        with self._core.hub:
-            if self.state == "failed" or was_leaving:
+        status = self._status
+        was_leaving, status.wanted, self._failures = not status.wanted, True, 0
+        with self._runtime.hub:
+            if status.state == "failed" or was_leaving:
                 self._discard("registering")
-                self.error = None
-                self._line.changed()
+                status.error = None
+                status.announce()
             self._run()
 
     def unregister(self) -> Deferred[None]:
         """Fires once the registrar has answered, or has had its time to."""
-        if self.state == "unregistered":
+        if self._status.state == "unregistered":
             return succeed(None)
-        self.wanted, self.outage = False, None
-        done = self._outcome.wait()
-        self._core.keep_alives.leave(self)
+        self._status.wanted, self._outage = False, None
+        done = self._status.outcome.wait()
+        self._keep_alives.leave(self._member)
         self._next.stop()
         if self._held is None and not self._running:
             self._unregistered()
@@ -99,27 +101,35 @@ class Registration:
             self._run()
         return done
 
-    def discard_now(self) -> None:
+    def refresh(self) -> None:
+        if self._status.wanted:
+            self._run()
+
+    def account_removed(self) -> None:
+        self._status.removed = True
+        self._discard_now()
+
+    def _discard_now(self) -> None:
         """Count as unregistered, while the registrar may still have to be told."""
-        self.state, self.binding, self.error = "unregistered", _UNBOUND, None
+        self._status.state, self._status.binding, self._status.error = "unregistered", UNBOUND, None
 
     def close(self) -> None:
         """The phone is stopping. An account whose turn to unregister has not come goes without a word."""
-        if self.wanted:
-            self.wanted = False
-            self.discard_now()
+        if self._status.wanted:
+            self._status.wanted = False
+            self._discard_now()
         self._next.stop()
         self._unregistered()
 
-    def settled(self) -> Deferred[None]:
-        """Fires when a request can go out with the right route: at once, unless we are about to learn it."""
-        is_learning = self.state == "registering" and self.error is None
-        return self._outcome.wait() if is_learning else succeed(None)
+    def _probe(self) -> tuple[Request, Path]:
+        registrar = self._profile.registrar
+        return self._requests.build("OPTIONS", registrar, self._requests.series(registrar))
 
-    def flow_failed(self) -> None:
+    def _flow_failed(self, outage: Outage | None) -> None:
         """RFC 5626 section 4.5. A server that hangs up after each answer must not make us spin."""
+        self._outage = outage or self._outage
         self._interrupted = True
-        steady = self._core.reactor.seconds() - self._bound_at > _STEADY_FLOW_SECONDS
+        steady = self._runtime.reactor.seconds() - self._bound_at > _STEADY_FLOW_SECONDS
         self._short_flows = 0 if steady else self._short_flows + 1
         self._next.start(_backoff((0.25, OUTAGE_BACKOFF[1]), self._short_flows), self._run)
 
@@ -129,57 +139,62 @@ class Registration:
         self._again = True
         if not self._running:
             self._running = True
-            self._core.tasks.start(self._work())
+            self._runtime.tasks.start(self._work())
 
     async def _work(self) -> None:
         try:
             while self._again:
-                await self._core.registration_pacer.turn()
+                await self._pacer.turn()
                 self._again = False
-                if not self.wanted:
+                if not self._status.wanted:
                     await self._unbind()
-                elif not self._core.stopping:
+                elif not self._runtime.stopping:
                     await self._bind()
         finally:
             self._running = False
 
     async def _bind(self) -> None:
-        line, before = self._line, (self.flow, self._held)
+        status = self._status
+        profile, before = self._profile, (status.flow, self._held)
         for _ in range(_MOST_ROUNDS):
             exchange = self._exchange(self._asked)
             response = await exchange.run()
             if response.succeeded:
-                self._held, self.may_be_held = self._sent, True
-            if not self.wanted:
+                self._held, status.may_be_held = self._sent, True
+            if not status.wanted:
                 return
             if not self._adapt(response, exchange):
                 break
-        binding, problem = _UNBOUND, None
+        binding, problem = UNBOUND, None
         if response.succeeded:
-            binding = Binding.granted(response, Uri.parse(self._sent), str(line.instance), self._asked)
-            problem = await self._core.verifier.check_registration(
-                exchange.request, response, line.aor.host, expects_signature=line.settings.signed_registration
+            binding = Binding.granted(response, Uri.parse(self._sent), str(profile.instance), self._asked)
+            problem = await self._verifier.check_registration(
+                exchange.request,
+                response,
+                profile.aor.host,
+                expects_signature=profile.settings.signed_registration,
             )
-        if not self.wanted:
+        if not status.wanted:
             return
-        with self._core.hub:
+        with self._runtime.hub:
             if binding.expires:
                 self._bound(binding, problem, response.status, before)
             else:
                 self._failed(response, exchange)
-            line.changed()
-            self._outcome.wake_all(None)
+            status.announce()
+            status.outcome.wake_all(None)
 
     def _adapt(self, response: Response, exchange: Exchange) -> bool:
         """Learn from an answer. True if that calls for another REGISTER at once."""
+        status = self._status
         flow = exchange.flow
         if isinstance(response, LocalResponse) or flow is None:
             return False
         # The trouble may be a backup's, while the binding and its flow are still with the first server.
-        stays_put = is_passing(response) and self.binding.expires > 0 and flow != self.flow
+        stays_put = is_passing(response) and status.binding.expires > 0 and flow != status.flow
         if not stays_put:
-            self.flow, self.local = flow, (exchange.request.via.host, flow.local[1])
-            self.public = seen_from_outside(response, self.local)
+            status.flow, status.local = flow, (exchange.request.via.host, flow.local[1])
+            status.public = seen_from_outside(response, status.local)
         if response.status == 423 and (least := response.number("min-expires") or 0) > self._asked:
             self._asked = least
             return True
@@ -197,30 +212,35 @@ class Registration:
         return flow.is_open and self._contact_on(flow) != self._sent
 
     def _bound(
-        self, binding: Binding, problem: str | None, status: int, before: tuple[Flow | None, str | None]
+        self, binding: Binding, problem: str | None, code: int, before: tuple[Flow | None, str | None]
     ) -> None:
-        assert self.flow is not None
+        status = self._status
+        assert status.flow is not None
         if problem is not None:
-            binding = binding._replace(service_route=(), id_coexist=False)
-        self.error = None if problem is None else AccountError(status, problem, None, "service_route")
-        self.state, self.binding = "registered", binding
-        self._bound_at = self._core.reactor.seconds()
+            binding = binding._replace(service_route=ServiceRoute(), id_coexist=False)
+        status.error = None if problem is None else AccountError(code, problem, None, "service_route")
+        status.state, status.binding = "registered", binding
+        self._bound_at = self._runtime.reactor.seconds()
         self._expiry.start(binding.expires, self._expired)
         # Early enough for a whole transaction, and spread so that many accounts do not keep in step.
         latest = max(binding.expires - TIMEOUT - 3, binding.expires / 2)
         self._next.start(max(latest * random.uniform(0.7, 1), 0.5), self._run)
-        is_back = self._interrupted or (before[1] is not None and before != (self.flow, self._held))
+        is_back = self._interrupted or (before[1] is not None and before != (status.flow, self._held))
         self._failures, self._interrupted = 0, False
-        self._core.keep_alives.join(self, self._line)
+        if self._outage is not None and status.flow.is_open:
+            self._outage.end(status.flow, self._runtime.reactor.seconds())
+            self._outage = None
+        self._keep_alives.join(self._member)
         if is_back:
-            self._line.reconnected(before[0], self.flow)
+            self._listener.reconnected(before[0], status.flow)
 
     def _failed(self, response: Response, exchange: Exchange) -> None:
+        status = self._status
         step, message = diagnosis(
             response,
-            has_password=self._line.credentials is not None,
+            has_password=self._requests.has_password,
             sent_password=exchange.sent_credentials,
-            is_refresh=self.binding.expires > 0,
+            is_refresh=status.binding.expires > 0,
         )
         limits = OUTAGE_BACKOFF if is_passing(response) else REFUSAL_BACKOFF
         if isinstance(response, LocalResponse) and isinstance(response.failure, Bounced):
@@ -231,53 +251,51 @@ class Registration:
         self._failures += 1
         self._interrupted = True
         self._next.start(delay, self._run)
-        self._retry_at = self._core.reactor.seconds() + delay
-        self.error = AccountError(response.status, message, round(delay, 1), step)
-        if not is_passing(response) or not self.binding.expires:
+        self._retry_at = self._runtime.reactor.seconds() + delay
+        status.error = AccountError(response.status, message, round(delay, 1), step)
+        if not is_passing(response) or not status.binding.expires:
             self._discard("failed")
-        elif self.flow is not None and not self.flow.is_open:
+        elif status.flow is not None and not status.flow.is_open:
             # It is no refusal, so the route stands until it expires. But no call can reach us.
-            self.state = "registering"
+            status.state = "registering"
 
     def _expired(self) -> None:
-        with self._core.hub:
+        status = self._status
+        with self._runtime.hub:
             self._interrupted = True
-            if self.error is not None and self.error.retry_in is not None:
-                left = max(self._retry_at - self._core.reactor.seconds(), 0)
-                self.error = replace(self.error, retry_in=round(left, 1))
-            self.error = self.error or AccountError(
+            if status.error is not None and status.error.retry_in is not None:
+                left = max(self._retry_at - self._runtime.reactor.seconds(), 0)
+                status.error = replace(status.error, retry_in=round(left, 1))
+            status.error = status.error or AccountError(
                 408, "the registration expired with no answer from the server", None, "timeout"
             )
             self._discard("failed")
-            self._line.changed()
+            status.announce()
 
     async def _unbind(self) -> None:
         if self._held is not None:
             response = await self._exchange(0).run()
-            self._held, self.may_be_held = None, not response.succeeded
-            # An account that was removed and added again has the same Contact, which may now be gone.
-            heir = self._core.directory.with_token(self._line.token)
-            if heir is not None and heir is not self._line and heir.registration.wanted:
-                heir.registration._run()
-        if not self.wanted:
+            self._held, self._status.may_be_held = None, not response.succeeded
+            self._listener.unbound()
+        if not self._status.wanted:
             self._unregistered()
 
     def _unregistered(self) -> None:
-        with self._core.hub:
-            was, self.error = self.state, None
+        status = self._status
+        with self._runtime.hub:
+            was, status.error = status.state, None
             self._discard("unregistered")
             if was != "unregistered":
-                self._line.changed()
-            self._outcome.wake_all(None)
+                status.announce()
+            status.outcome.wake_all(None)
 
     def _discard(self, state: AccountState) -> None:
-        self.state, self.binding = state, _UNBOUND
+        self._status.state, self._status.binding = state, UNBOUND
         self._expiry.stop()
-        self._core.keep_alives.leave(self)
+        self._keep_alives.leave(self._member)
 
     def _exchange(self, expires: int) -> Exchange:
-        line = self._line
-        request, path = line.request("REGISTER", line.registrar, self._conversation)
+        request, path = self._requests.build("REGISTER", self._profile.registrar, self._series)
         path.tcp_if_large = False  # the Contact has to name the flow that carries it
         request.add("Expires", str(expires))
         request.add("Supported", "id-coexist, path" + (", outbound" if self._offer_outbound else ""))
@@ -285,21 +303,20 @@ class Registration:
 
         async def add_contact(request: Request, flow: Flow) -> None:
             self._sent = self._contact_on(flow) if expires else self._held or ""
-            flow_id = f';+sip.instance="<{line.instance.urn}>";reg-id=1' if self._offer_outbound else ""
+            flow_id = (
+                f';+sip.instance="<{self._profile.instance.urn}>";reg-id=1' if self._offer_outbound else ""
+            )
             request.add("Contact", f"<{self._sent}>;expires={expires}{flow_id}")
-            if self._held not in (None, self._sent) and not self.binding.outbound:
+            if self._held not in (None, self._sent) and not self._status.binding.outbound:
                 request.add("Contact", f"<{self._held}>;expires=0")
 
-        credentials = line.credentials_for(path)
-        return Exchange(
-            self._core.stack, request, path, credentials, self._conversation.next_cseq, add_contact
-        )
+        return self._requests.exchange(request, path, self._series.next_cseq, add_contact, user_chose=True)
 
     def _contact_on(self, flow: Flow) -> str:
         """On a connection it names our end, so that a server without outbound reuses the connection too."""
         local = flow.local
-        public = self.public if (flow, local) == (self.flow, self.local) else None
-        return self._line.contact_uri(public or local, flow, sips=self._line.aor.scheme == "sips")
+        public = self._status.public if (flow, local) == (self._status.flow, self._status.local) else None
+        return self._profile.contact_uri(public or local, flow, sips=self._profile.aor.scheme == "sips")
 
 
 def _backoff(limits: tuple[float, float], failures: int) -> float:

@@ -2,15 +2,19 @@
 
 import random
 from collections.abc import Awaitable, Callable
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 from twisted.internet.defer import CancelledError, Deferred, DeferredLock
 
 from twisted_sipua.phone.calls.acknowledgement import Ack
+from twisted_sipua.phone.calls.media.offer_answer import OfferAnswer
 from twisted_sipua.phone.calls.prack import Pracks, is_reliable
-from twisted_sipua.phone.calls.session_timer import refuse_short_interval
+from twisted_sipua.phone.calls.session_timer import SessionTimer, refuse_short_interval
+from twisted_sipua.phone.calls.signalling import Signalling
+from twisted_sipua.phone.calls.status import CallStatus
 from twisted_sipua.phone.capabilities import advertise, refuse_without_sdp
 from twisted_sipua.phone.errors import PhoneError
+from twisted_sipua.phone.runtime import Runtime
 from twisted_sipua.phone.waiting import sleep, unheeded
 from twisted_sipua.sip.dialog import Dialog
 from twisted_sipua.sip.timers import TIMEOUT, within
@@ -23,9 +27,6 @@ from twisted_sipua.wire.message import Request, Response
 from twisted_sipua.wire.sdp import CONTENT_TYPE as SDP
 from twisted_sipua.wire.sdp import find_sdp
 
-if TYPE_CHECKING:
-    from twisted_sipua.phone.calls.session import Session
-
 T = TypeVar("T")
 MOST_ATTEMPTS = 6
 MAX_WAITING_HOLDS = 16
@@ -36,36 +37,46 @@ def retry_later(incoming: Incoming) -> None:
     incoming.reply(500, headers=[("Retry-After", str(random.randint(1, 10)))], why="an offer is under way")
 
 
-class Changes:
-    def __init__(self, session: "Session") -> None:
-        self._session = session
+class Modification:
+    def __init__(
+        self,
+        status: CallStatus,
+        runtime: Runtime,
+        signalling: Signalling,
+        media: OfferAnswer,
+        timer: SessionTimer,
+        update_muting: Callable[[], None],
+    ) -> None:
+        self._status, self._runtime, self._signalling = status, runtime, signalling
+        self._media, self._timer, self._update_muting = media, timer, update_muting
         self._turn = DeferredLock()
         self._offering = False
-        self._told_held = session.held
+        self._told_held = status.held
         self._told_otherwise = False  # in reply to the peer, while a hold or a resume was waiting
 
     def request_received(self, incoming: Incoming, dialog: Dialog) -> None:
-        session, request = self._session, incoming.request
+        request = incoming.request
         if refuse_without_sdp(incoming) or refuse_short_interval(incoming):
             return
         offer, is_invite = find_sdp(request), request.method == "INVITE"
-        awaits_answer = session.awaited_ack is not None and session.awaited_ack.brings_answer
+        awaited = self._signalling.awaited_ack
+        awaits_answer = awaited is not None and awaited.brings_answer
         if (self._offering or awaits_answer) and (is_invite or offer is not None):
             retry_later(incoming) if awaits_answer and is_invite else incoming.reply(491)
             return
         sdp = b""
         if offer is not None:
-            sdp = session.media.answer(offer)
+            sdp = self._media.answer(offer)
         elif is_invite:
-            sdp = session.media.offer()
-        if sdp and session.held != self._told_held:
+            sdp = self._media.offer()
+        if sdp and self._status.held != self._told_held:
             self._told_otherwise = True
         if is_invite:
-            session.stop_awaiting_ack()  # it was lost, or overtaken
+            self._signalling.stop_awaiting_ack()  # it was lost, or overtaken
         dialog.refresh_target(request)
-        session.accept(incoming, sdp, is_offer=offer is None)
-        session.party.request_accepted(request, incoming.flow, dialog)
-        session.announce()
+        self._signalling.accept(incoming, sdp, is_offer=offer is None)
+        self._status.party.request_accepted(request, incoming.flow, dialog)
+        self._status.announce()
 
     def in_turn(self, work: Callable[[], Awaitable[T]]) -> Deferred[T]:
         """Do one thing at a time: a REFER right behind a hold gets 491 from some phones.
@@ -73,52 +84,51 @@ class Changes:
         The result fails with PhoneError if the call ends first. Cancelling it leaves the work going.
         """
         result: Deferred[T] = Deferred()
-        self._session.tasks.start(self._take_turn(work, result))
+        self._status.tasks.start(self._take_turn(work, result))
         return result
 
     async def _take_turn(self, work: Callable[[], Awaitable[T]], result: Deferred[T]) -> None:
-        session = self._session
         outcome: T | PhoneError
         try:
             async with self._turn:
                 await self._acknowledged()
                 outcome = await work()
         except CancelledError:
-            outcome = session.ended_error()
+            outcome = self._status.ended_error()
         except PhoneError as error:
             outcome = error
-        session.core.hub.later(
+        self._runtime.hub.later(
             result.errback if isinstance(outcome, PhoneError) else result.callback, outcome
         )
 
     async def _acknowledged(self) -> None:
-        while self._session.awaited_ack is not None and self._session.end is None:
-            await self._session.progress.wait()
-        if self._session.end is not None:
-            raise self._session.ended_error()
+        while self._signalling.awaited_ack is not None and self._status.end is None:
+            await self._status.progress.wait()
+        if self._status.end is not None:
+            raise self._status.ended_error()
 
     def set_held(self, held: bool) -> Deferred[None]:
         """Our side changes at once, and changes back if the peer refuses."""
         if len(self._turn.waiting) >= MAX_WAITING_HOLDS:
             raise PhoneError("too_many_requests", f"{MAX_WAITING_HOLDS} changes to this call are waiting")
-        with self._session.core.hub:
+        with self._runtime.hub:
             self._show_held(held)
             return self.in_turn(self._tell_held)
 
     def _show_held(self, held: bool) -> None:
-        self._session.held = held
-        self._session.audio.update_muting()
-        self._session.announce()
+        self._status.set_held(held)
+        self._update_muting()
+        self._status.announce()
 
     async def _tell_held(self) -> None:
-        held = self._session.held
+        held = self._status.held
         if held == self._told_held and not self._told_otherwise:
             return
         response = await self._renegotiate("INVITE")
         if not response.succeeded:
-            with self._session.core.hub:
+            with self._runtime.hub:
                 reason, action = ("hold_refused", "go on hold") if held else ("resume_refused", "resume")
-                error = self._session.request_failed(reason, action, response)
+                error = self._status.request_failed(reason, action, response)
                 self._show_held(self._told_held)
             raise error
 
@@ -127,53 +137,55 @@ class Changes:
             unheeded(self.in_turn(self._refresh))
 
     async def _refresh(self) -> None:
-        session = self._session
         response = await self._renegotiate(
-            "UPDATE" if session.peer_allows_update else "INVITE", unchanged=True
+            "UPDATE" if self._signalling.peer_allows_update else "INVITE", unchanged=True
         )
         # Some list UPDATE and then refuse it, or refuse it without SDP.
-        if response.status in (400, 403, 405, 406, 415, 488, 501, 603, 606) and session.peer_allows_update:
-            session.peer_allows_update = False
+        if (
+            response.status in (400, 403, 405, 406, 415, 488, 501, 603, 606)
+            and self._signalling.peer_allows_update
+        ):
+            self._signalling.stop_using_update()
             response = await self._renegotiate("INVITE", unchanged=True)
         if not response.succeeded:
-            session.request_failed("refresh_refused", "refresh the call", response)
+            self._status.request_failed("refresh_refused", "refresh the call", response)
 
     def move(self) -> None:
         """Tell the peer where we are now."""
         unheeded(self.in_turn(self._move))
 
     async def _move(self) -> None:
-        session = self._session
-        assert session.dialog is not None
-        await session.media.readdress(session.dialog.flow)
+        assert self._signalling.dialog is not None
+        await self._media.readdress(self._signalling.dialog.flow)
         response = await self._renegotiate("INVITE")
         # The audio does not depend on a proxy that has restarted, so only the peer's own word ends the call.
         if response.status == 481:
-            session.request_failed("refresh_refused", "refresh the call", response)
+            self._status.request_failed("refresh_refused", "refresh the call", response)
 
     async def _renegotiate(self, method: str, *, unchanged: bool = False) -> Response:
-        session = self._session
         for _ in range(MOST_ATTEMPTS - 1):
             response = await self._attempt(method, unchanged)
             if response.status == 491:
                 # Section 14.1: whoever chose the Call-ID waits longer.
-                wait = random.uniform(2.1, 4) if session.direction == "outgoing" else random.uniform(0, 2)
+                wait = (
+                    random.uniform(2.1, 4) if self._status.direction == "outgoing" else random.uniform(0, 2)
+                )
             elif response.status == 500 and (stated := response.number("retry-after")) is not None:
                 wait = min(stated, 10)
-            elif session.timer.raise_minimum(response):
+            elif self._timer.raise_minimum(response):
                 wait = 0
             else:
                 return response
-            await sleep(session.core.reactor, wait)
+            await sleep(self._runtime.reactor, wait)
             await self._acknowledged()
         return await self._attempt(method, unchanged)
 
     async def _attempt(self, method: str, unchanged: bool) -> Response:
-        session, dialog = self._session, self._session.dialog
+        dialog = self._signalling.dialog
         assert dialog is not None
-        held = session.held
-        body = (SDP, session.media.offer(unchanged=unchanged)) if method == "INVITE" else None
-        exchange = session.exchange(method, body=body, prepare=self._complete)
+        held = self._status.held
+        body = (SDP, self._media.offer(unchanged=unchanged)) if method == "INVITE" else None
+        exchange = self._signalling.exchange(method, body=body, prepare=self._complete)
         acks: list[Ack] = []
         pracks = Pracks()
         early: list[Response] = []  # one that has the answer, which counts only after a 2xx (RFC 6141)
@@ -183,7 +195,7 @@ class Changes:
             if response.status >= 200:
                 self._offering = False
             elif is_reliable(response) and (rack := pracks.rack_for(response)):
-                session.exchange("PRACK", [("RAck", rack)], dialog=dialog).run()
+                self._signalling.exchange("PRACK", [("RAck", rack)], dialog=dialog).run()
                 if response.body and not early:
                     early.append(response)
             if not response.succeeded:
@@ -193,20 +205,20 @@ class Changes:
                 return
             dialog.refresh_target(response)
             if method == "INVITE":
-                acks.append(Ack(session.core.stack, dialog, exchange.request, anonymous=session.anonymous))
-            if session.end is None:
+                acks.append(self._signalling.acknowledge(dialog, exchange.request))
+            if self._status.end is None:
                 if method == "INVITE":
                     self._told_held, self._told_otherwise = held, False
-                session.timer.granted(response)
+                self._timer.granted(response)
                 if method == "INVITE":
                     self._take_answer(early[0] if early and not response.body else response)
-                session.party.response_received(response, exchange.flow or dialog.flow)
-                session.announce()
+                self._status.party.response_received(response, exchange.flow or dialog.flow)
+                self._status.announce()
 
         self._offering, exchange.on_response = method == "INVITE", on_response
         silence = LocalResponse(exchange.request, Unreachable("timeout", "no final answer from the far end"))
         try:
-            response: Response = await within(session.core.reactor, 2 * TIMEOUT, exchange.run(), silence)
+            response: Response = await within(self._runtime.reactor, 2 * TIMEOUT, exchange.run(), silence)
         except CancelledError:
             # The call has ended. After a 1xx nothing else would ever end the transaction.
             exchange.cancel()
@@ -216,13 +228,13 @@ class Changes:
         return response
 
     async def _complete(self, request: Request, flow: Flow) -> None:
-        await self._session.add_contact(request, flow)
+        await self._signalling.add_contact(request, flow)
         advertise(request)
-        self._session.timer.ask(request)
+        self._timer.ask(request)
 
     def _take_answer(self, response: Response) -> None:
         try:
             if (answer := find_sdp(response)) is not None:
-                self._session.media.take_answer(answer)
+                self._media.take_answer(answer)
         except ParseError as error:
-            self._session.drop("local", 488, str(error))
+            self._status.drop("local", 488, str(error))

@@ -1,14 +1,11 @@
 """Session timers (RFC 4028), which end a call whose other side has vanished."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
-from twisted_sipua.sip.timers import Timer
+from twisted_sipua.sip.timers import Reactor, Timer
 from twisted_sipua.sip.transactions.server import Incoming
 from twisted_sipua.wire.grammar import split_value
 from twisted_sipua.wire.message import Message, Request, Response
-
-if TYPE_CHECKING:
-    from twisted_sipua.phone.calls.session import Session
 
 MIN_SECONDS = 90
 # A peer that breaks the minimum is obeyed, or it would hang up on us. But not into a flood.
@@ -26,21 +23,25 @@ def refuse_short_interval(incoming: Incoming) -> bool:
 
 
 class SessionTimer:
-    __slots__ = ("_expiry", "_interval", "_least", "_refresh", "_session", "_we_refresh")
+    """`wanted` is the interval that the account asks for, or 0."""
 
-    def __init__(self, session: "Session") -> None:
-        self._session = session
+    __slots__ = ("_expire", "_expiry", "_interval", "_least", "_next", "_refresh", "_wanted", "_we_refresh")
+
+    def __init__(
+        self, reactor: Reactor, wanted: int, refresh: Callable[[], None], expire: Callable[[], None]
+    ) -> None:
+        self._wanted, self._refresh, self._expire = wanted, refresh, expire
         self._interval = 0  # as agreed
         self._least = 0
         self._we_refresh = False
-        self._refresh, self._expiry = Timer(session.core.reactor), Timer(session.core.reactor)
+        self._next, self._expiry = Timer(reactor), Timer(reactor)
 
     def ask(self, request: Request) -> None:
         """Sections 7.1 and 7.4."""
         if self._interval:
             refresher = "uac" if self._we_refresh else "uas"
             request.add("Session-Expires", f"{max(self._interval, self._least)};refresher={refresher}")
-        elif wanted := max(self._session.line.settings.session_expires, self._least):
+        elif wanted := max(self._wanted, self._least):
             request.add("Session-Expires", str(wanted))
         if self._least:
             request.add("Min-SE", str(self._least))
@@ -63,8 +64,8 @@ class SessionTimer:
         interval = request.number("session-expires") or 0
         self._least = max(self._least, request.number("min-se") or 0)
         refresher = (_refresher(request) or "uac") if supported and interval else "uas"
-        if not interval and supported and (wanted := self._session.line.settings.session_expires):
-            interval = max(wanted, self._least)
+        if not interval and supported and self._wanted:
+            interval = max(self._wanted, self._least)
         if interval:
             response.add("Session-Expires", f"{interval};refresher={refresher}")
             if supported:
@@ -76,20 +77,17 @@ class SessionTimer:
         self._interval, self._we_refresh = interval and max(interval, _SHORTEST_OBEYED), we_refresh
         if self._interval:
             # Section 10.
-            self._expiry.start(self._interval - min(32, self._interval / 3), self._expired)
+            self._expiry.start(self._interval - min(32, self._interval / 3), self._expire)
             if we_refresh:
-                self._refresh.start(self._interval / 2, self._send_refresh)
+                self._next.start(self._interval / 2, self._send_refresh)
 
     def _send_refresh(self) -> None:
         # If this one is refused, there is time for another. A 2xx starts both timers afresh.
-        self._refresh.start(max(self._interval / 8, 2), self._send_refresh)
-        self._session.changes.refresh()
-
-    def _expired(self) -> None:
-        self._session.drop("network", 408, "Session timer expired: the call was not refreshed")
+        self._next.start(max(self._interval / 8, 2), self._send_refresh)
+        self._refresh()
 
     def stop(self) -> None:
-        self._refresh.stop()
+        self._next.stop()
         self._expiry.stop()
 
 

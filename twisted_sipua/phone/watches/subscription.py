@@ -1,13 +1,15 @@
 """One watch: a subscription that refreshes and restores itself (RFC 6665 section 4.1)."""
 
 import random
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
-from twisted_sipua.phone.accounts.screening import screen
+from twisted_sipua.phone.accounts.requests import Requests, RequestSeries, may_move
+from twisted_sipua.phone.accounts.status import AccountStatus
 from twisted_sipua.phone.events import WatchChanged
+from twisted_sipua.phone.runtime import Runtime
 from twisted_sipua.phone.snapshots import WatchInfo, WatchKind, WatchState
 from twisted_sipua.phone.waiting import Tasks
-from twisted_sipua.phone.watches.packages import PACKAGES, Package, Voicemail
+from twisted_sipua.phone.watches.packages import PACKAGES, Package
 from twisted_sipua.sip.delivery import Path
 from twisted_sipua.sip.dialog import Dialog
 from twisted_sipua.sip.exchange import Exchange
@@ -20,42 +22,50 @@ from twisted_sipua.wire.message import Request, Response
 from twisted_sipua.wire.multipart import find_part
 from twisted_sipua.wire.uri import Uri
 
-if TYPE_CHECKING:
-    from twisted_sipua.phone.accounts.user_agent import Conversation, Line
-
 EXPIRES = 600
 LONGEST_WAIT = 900.0
-_UNKNOWN = WatchState("unknown")
+UNKNOWN_STATE = WatchState("unknown")
 _FINAL_REASONS = ("rejected", "noresource", "invariant")
+
+
+NotifyListeners = dict[tuple[str, str], Callable[[Incoming], None]]  # by Call-ID and our tag
 
 
 class Subscription:
     """Until `start` it only holds a state, as for voicemail that is announced unasked."""
 
-    def __init__(self, line: "Line", uri: Uri, kind: WatchKind) -> None:
-        self.state = _UNKNOWN
+    def __init__(
+        self,
+        runtime: Runtime,
+        requests: Requests,
+        account: AccountStatus,
+        listeners: NotifyListeners,
+        uri: Uri,
+        kind: WatchKind,
+    ) -> None:
+        self.state = UNKNOWN_STATE
         self.started = False
-        self._line, self._core, self._uri, self._kind = line, line.core, uri, kind
+        self._runtime, self._requests, self._account = runtime, requests, account
+        self._listeners, self._uri, self._kind = listeners, uri, kind
         self._package = PACKAGES[kind]()
-        self._conversation: Conversation | None = None
+        self._series: RequestSeries | None = None
         self._dialog: Dialog | None = None
         self._is_confirmed = False  # by a NOTIFY
         self._is_announced = False  # the state came unasked, so it stands whatever becomes of the watch
         self._asked = EXPIRES
         self._failures = 0
         self._began_at = 0.0
-        self._next = Timer(self._core.reactor)
-        self._timer_n = Timer(self._core.reactor)
+        self._next = Timer(self._runtime.reactor)
+        self._timer_n = Timer(self._runtime.reactor)
         self._tasks = Tasks()
-        line.subscriptions[uri.text, kind] = self
 
     def info(self) -> WatchInfo:
-        return WatchInfo(self._line.id, self._uri.text, self._kind, self.state)
+        return WatchInfo(self._account.id, self._uri.text, self._kind, self.state)
 
     def show(self, state: WatchState | None) -> None:
         if state is not None and state != self.state:
             self.state = state
-            self._core.hub.emit(WatchChanged, self._line.info(), self._uri.text, self._kind, state)
+            self._runtime.hub.emit(WatchChanged, self._account.info(), self._uri.text, self._kind, state)
 
     def announced(self, state: WatchState | None) -> None:
         self._is_announced = True
@@ -77,15 +87,14 @@ class Subscription:
             self._next.start(random.uniform(0, 1), self._refresh)
 
     def stop(self) -> None:
-        del self._line.subscriptions[self._uri.text, self._kind]
         self.started = False
         self._next.stop()
         self._timer_n.stop()
-        self._core.farewells.start(self._unsubscribe())
+        self._runtime.last_requests.start(self._unsubscribe())
 
     async def _unsubscribe(self) -> None:
         try:
-            if self._conversation is not None:
+            if self._series is not None:
                 await self._tasks.finished()
             if self._dialog is not None:
                 await self._send(*self._dialog.request("SUBSCRIBE"), 0).run()
@@ -93,14 +102,14 @@ class Subscription:
             self._forget()
 
     async def _subscribe(self) -> None:
-        await self._line.registration.settled()
+        await self._requests.ready()
         if not self.started:
             return
         self._package = PACKAGES[self._kind]()
-        self._began_at = self._core.reactor.seconds()
-        conversation = self._conversation = self._line.conversation(self._uri)
-        self._core.subscriptions[conversation.call_id, conversation.tag] = self
-        exchange = self._send(*self._line.request("SUBSCRIBE", self._uri, conversation), self._asked)
+        self._began_at = self._runtime.reactor.seconds()
+        series = self._series = self._requests.series(self._uri)
+        self._listeners[series.call_id, series.tag] = self.notified
+        exchange = self._send(*self._requests.build("SUBSCRIBE", self._uri, series), self._asked)
         response = await exchange.run()
         if response.succeeded and self._dialog is None and exchange.flow is not None:
             self._dialog = Dialog.as_client(exchange.request, response, exchange.flow, self._uri)
@@ -113,8 +122,8 @@ class Subscription:
             self._tasks.start(self._send_refresh(self._dialog))
 
     async def _send_refresh(self, dialog: Dialog) -> None:
-        flow = self._line.registration.flow
-        if not dialog.flow.is_open and flow is not None and self._line.may_move(dialog.flow, flow):
+        flow = self._account.flow
+        if not dialog.flow.is_open and flow is not None and may_move(dialog.flow, flow):
             dialog.flow = flow
         response = await self._send(*dialog.request("SUBSCRIBE"), self._asked).run()
         self._answered(response, was_refresh=True)
@@ -145,12 +154,13 @@ class Subscription:
         request.add("Expires", str(expires))
 
         async def add_contact(request: Request, flow: Flow) -> None:
-            request.add("Contact", self._line.contact(flow, sips=self._uri.scheme == "sips"))
+            request.add("Contact", self._requests.contact(flow, sips=self._uri.scheme == "sips"))
 
-        counter = self._dialog or self._conversation
+        counter = self._dialog or self._series
         assert counter is not None
-        credentials = self._line.credentials_for(None if self._dialog else path)
-        return Exchange(self._core.stack, request, path, credentials, counter.next_cseq, add_contact)
+        return self._requests.exchange(
+            request, path, counter.next_cseq, add_contact, user_chose=not self._dialog
+        )
 
     def notified(self, incoming: Incoming) -> None:
         request = incoming.request
@@ -162,7 +172,7 @@ class Subscription:
         self._timer_n.stop()
         status, params = split_value(request.get("subscription-state") or "active")
         is_over = status == "terminated"
-        state = None if status == "pending" or is_over else _read(self._package, request, self.state)
+        state = None if status == "pending" or is_over else read_state(self._package, request, self.state)
         incoming.reply(200)
         if not self.started:
             return
@@ -185,9 +195,9 @@ class Subscription:
         request, dialog = incoming.request, self._dialog
         is_same = dialog is not None and dialog.id[2] == (request.from_.tag or "")
         if dialog is None or not (self._is_confirmed or (is_same and "record-route" not in request)):
-            assert self._conversation is not None
-            self._dialog = Dialog.as_server(incoming, self._line.pin_for(incoming.flow))
-            self._dialog.local_cseq = (dialog.local_cseq if dialog else self._conversation.cseq) + 1
+            assert self._series is not None
+            self._dialog = Dialog.as_server(incoming, self._requests.pin_for(incoming.flow))
+            self._dialog.local_cseq = (dialog.local_cseq if dialog else self._series.cseq) + 1
         elif not is_same:
             incoming.reply(481)
             return False
@@ -205,7 +215,7 @@ class Subscription:
 
     def _retry(self, why: str | None, at_least: float = 0) -> None:
         """Subscribe afresh. The state stands through a first quick retry that has no `why`."""
-        if self._core.reactor.seconds() - self._began_at > 2 * TIMEOUT:
+        if self._runtime.reactor.seconds() - self._began_at > 2 * TIMEOUT:
             self._failures = 0
         backoff = min(2.0 ** min(self._failures, 10) - (0 if why else 1), 60) * random.uniform(0.5, 1)
         self._failures += 1
@@ -215,33 +225,17 @@ class Subscription:
             self._show_problem(why)
 
     def _forget(self) -> None:
-        if self._conversation is not None:
-            del self._core.subscriptions[self._conversation.call_id, self._conversation.tag]
-        self._conversation = self._dialog = None
+        if self._series is not None:
+            del self._listeners[self._series.call_id, self._series.tag]
+        self._series = self._dialog = None
         self._is_confirmed = False
         self._next.stop()
         self._timer_n.stop()
         self._tasks.cancel()
 
 
-def _read(package: Package, notify: Request, known: WatchState) -> WatchState | None:
+def read_state(package: Package, notify: Request, known: WatchState) -> WatchState | None:
     if not notify.body.strip():
         # For presence that is how a server says that nobody is there; for the others it is no news.
         return package.without_body if known.status == "unknown" or package.event == "presence" else None
     return package.read((find_part(notify, package.content_type) or notify).body)
-
-
-async def receive_unsolicited(line: "Line", incoming: Incoming) -> None:
-    """Many PBXes announce voicemail with no subscription, and some use NOTIFY as a keep-alive."""
-    request = incoming.request
-    event = split_value(request.get("event") or "")[0]
-    if event != Voicemail.event:
-        incoming.reply(200 if event == "keep-alive" else 489)
-    elif line.registration.wanted and not await line.trusted_hops.include(incoming.flow):
-        incoming.reply(403, why="only our own server may announce voicemail")
-    elif line.registration.wanted or await screen(line, incoming):
-        watch = line.subscriptions.get((line.aor.text, "voicemail"))
-        state = _read(Voicemail(), request, watch.state if watch else _UNKNOWN)
-        incoming.reply(200)
-        if not line.removed:
-            (watch or Subscription(line, line.aor, "voicemail")).announced(state)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from twisted.internet.defer import Deferred
 
@@ -12,19 +11,18 @@ from twisted_sipua.media.audio.sources import ClipSource, SourceSpec, Tone
 from twisted_sipua.media.frames import Frame, MediaError, Sink, Source
 from twisted_sipua.media.stream import MediaStream, Side
 from twisted_sipua.phone.calls.media.pcm import Samples, pcm_bytes
-from twisted_sipua.phone.events import CallPlayed
+from twisted_sipua.phone.calls.media.sound_system import SoundSystem
+from twisted_sipua.phone.calls.status import CallStatus
+from twisted_sipua.phone.events import CallPlayed, EventHub
 from twisted_sipua.phone.waiting import Waiters
-
-if TYPE_CHECKING:
-    from twisted_sipua.phone.calls.session import Session
 
 
 class CallAudio:
     """Sinks hear early media too, but a source starts with the answer. Methods raise MediaError."""
 
-    def __init__(self, session: "Session") -> None:
-        self.played: Waiters[None] = Waiters(session.core.hub)
-        self._session = session
+    def __init__(self, status: CallStatus, hub: EventHub, sound: SoundSystem) -> None:
+        self.played: Waiters[None] = Waiters(hub)
+        self._status, self._hub, self._sound = status, hub, sound
         self._stream: MediaStream | None = None  # once audio flows
         self._sinks: dict[Sink, Side] = {}
         self._source: Source | None = None
@@ -46,31 +44,31 @@ class CallAudio:
         self._stream = stream
         for sink, side in self._sinks.items():
             stream.add_sink(sink, side)
-        default = self._session.core.default_source
+        default = self._sound.default_source
         if not self._choices and default.kind != "silence":
-            self._session.tasks.start(self._play_default(default))
+            self._status.tasks.start(self._play_default(default))
             return
         if default.kind == "device" and not self._replaces_default:
-            self._session.tasks.start(self._connect_behind_file())
+            self._status.tasks.start(self._connect_behind_file())
         if self._begun:
             self._apply()
 
     def begin(self) -> None:
         self._begun = True
-        if self._source is not None or self._echoing or self._session.muted:
+        if self._source is not None or self._echoing or self._status.muted:
             self._apply()
 
     async def _play_default(self, spec: SourceSpec) -> None:
         try:
             await self.play(spec, loop=False)
         except MediaError as error:
-            self._session.report(error.reason, str(error))
+            self._status.report(error.reason, str(error))
 
     async def _connect_behind_file(self) -> None:
         try:
             await self._connect_card()
         except MediaError as error:
-            self._session.report(error.reason, str(error))
+            self._status.report(error.reason, str(error))
             return
         if self._replaces_default and not isinstance(self._source, _Borrowed):
             self._release_microphone()
@@ -81,28 +79,28 @@ class CallAudio:
     async def play(self, spec: SourceSpec, *, loop: bool) -> None:
         self._choices += 1
         self._replaces_default |= spec.path is None
-        choice, core = self._choices, self._session.core
+        choice = self._choices
         source: Source | None = None
         if spec.frequency is not None:
             source = Tone(spec.frequency)
         elif spec.path is not None:
             flushes = self._flushes
-            source = ClipSource(await core.clips.load(spec.path), loop)
+            source = ClipSource(await self._sound.clips.load(spec.path), loop)
             if flushes != self._flushes:
                 return
         elif spec.kind == "device":
             source = await self._connect_card()
-        if choice == self._choices and self._session.end is None:
+        if choice == self._choices and self._status.end is None:
             self._switch(source, echo=spec.kind == "echo")
 
     async def _connect_card(self) -> Source:
-        microphone, speaker = await self._session.core.card.connect()
+        microphone, speaker = await self._sound.card.connect()
         self._release_microphone()
         if self._speaker is not None:
             self.remove_sink(self._speaker)
         self._microphone, self._speaker = microphone, speaker
         self.add_sink(speaker, "remote")
-        if self._session.end is not None:
+        if self._status.end is not None:
             self._release_microphone()
         return _Borrowed(microphone)
 
@@ -134,7 +132,7 @@ class CallAudio:
         if not isinstance(source, ClipSource | _Borrowed):
             self._release_microphone()
         self._source, self._echoing = source, echo
-        self._is_hold_music = self._begun and self._session.held and isinstance(source, ClipSource | Tone)
+        self._is_hold_music = self._begun and self._status.held and isinstance(source, ClipSource | Tone)
         self._apply()
         self.played.wake_all(None)
 
@@ -145,13 +143,12 @@ class CallAudio:
 
     def update_muting(self) -> None:
         """A party on hold hears nothing, unless a file or a tone was started for them."""
-        session = self._session
-        if self._is_hold_music and not session.held:
+        if self._is_hold_music and not self._status.held:
             self._is_hold_music = False
             if isinstance(self._source, ClipSource) and self._source.loop:
                 self._return_to_microphone()
         if self._stream is not None:
-            self._stream.muted = session.muted or (session.held and not self._is_hold_music)
+            self._stream.muted = self._status.muted or (self._status.held and not self._is_hold_music)
 
     def _return_to_microphone(self) -> None:
         self._switch(self._microphone and _Borrowed(self._microphone))
@@ -162,7 +159,7 @@ class CallAudio:
             self._microphone = None
 
     def _announce_played(self) -> None:
-        self._session.emit(CallPlayed)
+        self._status.emit(CallPlayed)
 
     async def record(self, path: Path | None, side: Side) -> None:
         """A recording under way goes on if the new one cannot start."""
@@ -170,7 +167,7 @@ class CallAudio:
         if path is None:
             self._recording_stops += 1
         else:
-            recorder = await self._session.core.recorders.open(path, self._recording_failed)
+            recorder = await self._sound.recorders.open(path, self._recording_failed)
             if stops != self._recording_stops:
                 recorder.close()
                 await recorder.finished()
@@ -183,7 +180,7 @@ class CallAudio:
             await earlier.finished()
 
     def _recording_failed(self, error: MediaError) -> None:
-        self._session.report(error.reason, str(error))
+        self._status.report(error.reason, str(error))
 
     def tap(self, rate: int, deliver: Callable[[bytes], None]) -> Callable[[], None]:
         tap = AudioTap(rate, deliver)
@@ -191,7 +188,7 @@ class CallAudio:
         return lambda: self.remove_sink(tap)
 
     def add_sink(self, sink: Sink, side: Side) -> None:
-        if self._session.end is not None:
+        if self._status.end is not None:
             sink.close()
             return
         self._sinks[sink] = side
@@ -211,19 +208,10 @@ class CallAudio:
         self.played.wake_all(None)
         return None if self._recorder is None else self._recorder.finished()
 
-    # What the stream tells its listener.
-
     def source_ended(self) -> None:
-        with self._session.core.hub:
+        with self._hub:
             self._announce_played()
             self._return_to_microphone()
-
-    def dtmf_received(self, digit: str) -> None:
-        self._session.keypad.pressed(digit, by_info=False)
-
-    def rtp_stopped(self) -> None:
-        seconds = self._session.core.media.rtp_timeout
-        self._session.drop("network", 408, f"RTP timeout: no audio arrived for {seconds:g} s")
 
 
 class _Borrowed:

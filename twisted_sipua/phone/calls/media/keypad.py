@@ -2,21 +2,22 @@
 
 import re
 from collections import deque
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from twisted.internet.defer import Deferred, fail, succeed
 
 from twisted_sipua.media.plan import StreamPlan
 from twisted_sipua.media.rtp.dtmf import DIGITS, MOST_QUEUED_DIGITS, PAUSE
+from twisted_sipua.phone.calls.media.offer_answer import OfferAnswer
+from twisted_sipua.phone.calls.status import CallStatus
 from twisted_sipua.phone.errors import PhoneError, media_errors
 from twisted_sipua.phone.events import CallDtmf
+from twisted_sipua.phone.runtime import Runtime
 from twisted_sipua.phone.waiting import Waiters, sleep
+from twisted_sipua.sip.exchange import Exchange
 from twisted_sipua.sip.transactions.server import Incoming
 from twisted_sipua.wire.dial_string import read_keys
 from twisted_sipua.wire.grammar import ParseError, to_text
-
-if TYPE_CHECKING:
-    from twisted_sipua.phone.calls.session import Session
 
 KEY_SECONDS = 0.16
 PAUSE_SECONDS = 2.0
@@ -35,53 +36,64 @@ def _too_many() -> PhoneError:
     return PhoneError("too_many_digits", f"at most {MOST_QUEUED_DIGITS} keys can wait to be sent")
 
 
+class Sender(Protocol):
+    def __call__(self, method: str, *, body: tuple[str, bytes]) -> Exchange: ...
+
+
 class Keypad:
-    def __init__(self, session: "Session") -> None:
-        self._session = session
+    def __init__(
+        self,
+        status: CallStatus,
+        runtime: Runtime,
+        media: OfferAnswer,
+        exchange: Sender,
+        *,
+        always_by_info: bool,
+    ) -> None:
+        self._status, self._runtime, self._media = status, runtime, media
+        self._exchange, self._always_by_info = exchange, always_by_info
         self._unread: deque[str] = deque(maxlen=MOST_QUEUED_DIGITS)
-        self._readers: Waiters[str] = Waiters(session.core.hub)
+        self._readers: Waiters[str] = Waiters(runtime.hub)
         self._unsent: deque[str] = deque()
         self._unpaired: deque[tuple[str, bool, float]] = deque(maxlen=16)
 
     def send(self, digits: str) -> None:
-        session = self._session
         if len(digits) > _MOST_TYPED:
             raise _too_many()
         try:
             digits = read_keys(digits)
         except ParseError as error:
             raise PhoneError("bad_digit", str(error)) from None
-        stream, agreement = session.media.stream, session.media.agreement
+        stream, agreement = self._media.stream, self._media.agreement
         in_rtp = agreement is not None and _carries_keys(agreement.plan)
-        if stream is not None and in_rtp and session.line.settings.dtmf == "auto" and not self._unsent:
+        if stream is not None and in_rtp and not self._always_by_info and not self._unsent:
             with media_errors():
                 stream.send_dtmf(digits)
-        elif session.state != "active":
-            raise session.wrong_state("take keys")
+        elif self._status.state != "active":
+            raise self._status.wrong_state("take keys")
         elif len(self._unsent) + len(digits) > MOST_QUEUED_DIGITS:
             raise _too_many()
         else:
             self._queue_as_info(digits)
 
     def send_after_answer(self, digits: str) -> None:
-        session = self._session
 
         async def send() -> None:
-            while not session.was_answered:
-                await session.progress.wait()
+            while not self._status.was_answered:
+                await self._status.progress.wait()
             try:
                 self.send(digits)
             except PhoneError as error:
-                session.report(error.reason, str(error))
+                self._status.report(error.reason, str(error))
 
-        if session.end is None:
-            session.tasks.start(send())
+        if self._status.end is None:
+            self._status.tasks.start(send())
 
     def plan_changes(self, plan: StreamPlan) -> None:
         """Keys that RTP can no longer carry go as INFO, before any that are pressed later."""
         self._unpaired.clear()  # the peer may change its way too, and then a repeated key is no twin
-        session, stream = self._session, self._session.media.stream
-        if stream is None or session.state != "active" or _carries_keys(plan):
+        stream = self._media.stream
+        if stream is None or self._status.state != "active" or _carries_keys(plan):
             return
         if digits := stream.withdraw_dtmf():
             self._queue_as_info(PAUSE + digits)  # or the first could pass for the twin of the last in RTP
@@ -90,20 +102,19 @@ class Keypad:
         is_idle = not self._unsent
         self._unsent.extend(digits)
         if is_idle:
-            self._session.tasks.start(self._send_as_info())
+            self._status.tasks.start(self._send_as_info())
 
     async def _send_as_info(self) -> None:
-        session = self._session
         while self._unsent:
             digit = self._unsent[0]
             if digit != PAUSE:
                 body = f"Signal={digit}\r\nDuration={KEY_SECONDS * 1000:.0f}\r\n".encode()
-                response = await session.exchange("INFO", body=(_RELAY, body)).run()
+                response = await self._exchange("INFO", body=(_RELAY, body)).run()
                 if not response.succeeded:
                     self._unsent.clear()
-                    session.request_failed("dtmf_refused", "take the keys", response)
+                    self._status.request_failed("dtmf_refused", "take the keys", response)
                     return
-            await sleep(session.core.reactor, PAUSE_SECONDS if digit == PAUSE else KEY_SECONDS)
+            await sleep(self._runtime.reactor, PAUSE_SECONDS if digit == PAUSE else KEY_SECONDS)
             self._unsent.popleft()
 
     def info_received(self, incoming: Incoming) -> None:
@@ -120,23 +131,23 @@ class Keypad:
                 self.pressed(digit, by_info=True)
 
     def pressed(self, digit: str, *, by_info: bool) -> None:
-        core, agreement = self._session.core, self._session.media.agreement
-        now = core.reactor.seconds()
+        agreement = self._media.agreement
+        now = self._runtime.reactor.seconds()
         for twin in self._unpaired:
             if twin[:2] == (digit, not by_info) and now - twin[2] < TWIN_SECONDS:
                 self._unpaired.remove(twin)
                 return
         if agreement is not None and agreement.plan.receive:  # on hold, a key comes by INFO alone
             self._unpaired.append((digit, by_info, now))
-        with core.hub:
-            self._session.emit(CallDtmf, digit)
+        with self._runtime.hub:
+            self._status.emit(CallDtmf, digit)
             self._readers.wake_first(digit) if self._readers else self._unread.append(digit)
 
     def next_digit(self) -> Deferred[str]:
         if self._unread:
             return succeed(self._unread.popleft())
-        return self._readers.wait() if self._session.end is None else fail(self._session.ended_error())
+        return self._readers.wait() if self._status.end is None else fail(self._status.ended_error())
 
     def close(self) -> None:
         if self._readers:
-            self._readers.wake_all(self._session.ended_error())
+            self._readers.wake_all(self._status.ended_error())

@@ -1,9 +1,10 @@
 """Ties a call's negotiation to its RTP stream."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from importlib import import_module
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from twisted.internet.defer import Deferred
 from twisted.logger import Logger
@@ -12,23 +13,17 @@ from twisted_sipua.media.codecs.catalogue import CODECS, make_decoder
 from twisted_sipua.media.frames import MediaError
 from twisted_sipua.media.plan import StreamPlan
 from twisted_sipua.media.stream import MediaStream
-from twisted_sipua.phone.calls.media.addresses import (
-    advertised_address,
-    aimed_at,
-    is_ipv6,
-    own_hosts,
-    peer_address,
-)
+from twisted_sipua.phone.calls.media.addresses import MediaAddresses, aimed_at, is_ipv6
 from twisted_sipua.phone.calls.media.negotiation import Agreement, Choice, Negotiation, NotAcceptable
+from twisted_sipua.phone.calls.status import CallStatus
+from twisted_sipua.phone.settings.tables import AccountSettings
 from twisted_sipua.phone.snapshots import CallStats
 from twisted_sipua.sip.transport.flow import Flow
 from twisted_sipua.sip.transport.listening import WILDCARDS
 from twisted_sipua.wire.grammar import ParseError
-from twisted_sipua.wire.sdp import SessionDescription
+from twisted_sipua.wire.message import Request
+from twisted_sipua.wire.sdp import SessionDescription, find_sdp
 from twisted_sipua.wire.uri import ip_literal
-
-if TYPE_CHECKING:
-    from twisted_sipua.phone.calls.session import Session
 
 log = Logger(namespace="sipua")
 
@@ -45,13 +40,33 @@ def _load_libraries(codec: str, srtp: bool) -> None:
         raise ParseError(f"a library for {codec} audio could not be loaded", 503) from None
 
 
-class CallMedia:
-    def __init__(self, session: "Session") -> None:
-        settings = session.line.settings
-        self.negotiation = Negotiation(session.core.media.codecs, settings.srtp, settings.latch)
+class StreamUser(Protocol):
+    """Whoever puts sound and keys on the stream."""
+
+    def open_stream(self, host: str) -> MediaStream: ...
+
+    def stream_configured(self, stream: MediaStream) -> None: ...
+
+    def plan_changes(self, plan: StreamPlan) -> None:
+        """Called while the stream still follows the old one."""
+
+    def keys_sent_in_clear(self) -> None: ...
+
+
+class OfferAnswer:
+    def __init__(
+        self,
+        status: CallStatus,
+        settings: AccountSettings,
+        codecs: Sequence[str],
+        addresses: MediaAddresses,
+        user: StreamUser,
+    ) -> None:
         self.stream: MediaStream | None = None
         self.agreement: Agreement | None = None  # the one in force
-        self._session = session
+        self._negotiation = Negotiation(codecs, settings.srtp, settings.latch)
+        self._offers_keys = settings.srtp != "off"
+        self._status, self._addresses, self._user = status, addresses, user
         self._bound_host = ""
         self._flow: Flow | None = None
         self._is_early = True
@@ -60,16 +75,15 @@ class CallMedia:
 
     async def open(self, flow: Flow, peer: str | None = None) -> None:
         """Get ready to describe ourselves to whoever is behind `flow`. Raises MediaError or NotAcceptable."""
-        session = self._session
-        bound, own = own_hosts(session.core, flow, peer)
+        bound, own = self._addresses.own(flow, peer)
         if self.stream is None or (bound != self._bound_host and not self._has_flowed):
             if self.stream is not None:
                 self.stream.close()
-            self.stream, self._bound_host = session.core.engine.open(bound, session.audio), bound
+            self.stream, self._bound_host = self._user.open_stream(bound), bound
         elif flow == self._flow:
             return
         self._flow = flow
-        self.negotiation.local = await advertised_address(session.line, flow, self.stream, own)
+        self._negotiation.local = await self._addresses.advertised(flow, self.stream, own)
 
     def begin(self) -> None:
         """From the answer on, a peer that sends no RTP has gone."""
@@ -81,7 +95,7 @@ class CallMedia:
         """Whoever sent it has refused the call, and another address is tried."""
         if self.agreement is not None:
             plan = self.agreement.plan
-            self.agreement = self.negotiation.agreement = None
+            self._agree(None)
             self._configure(
                 aimed_at(replace(plan, send=False, receive=False), WILDCARDS[is_ipv6(self._bound_host)])
             )
@@ -93,13 +107,17 @@ class CallMedia:
             await self.open(flow)
 
     def offer(self, *, unchanged: bool = False) -> bytes:
-        self._warn_of_bare_keys(self._session.line.settings.srtp != "off")
-        return self.negotiation.offer(held=self._session.held, unchanged=unchanged)
+        self._warn_of_bare_keys(self._offers_keys)
+        return self._negotiation.offer(held=self._status.held, unchanged=unchanged)
+
+    def offer_srtp_otherwise(self) -> bool:
+        """Our offer was refused. True if the next one will differ."""
+        return self._negotiation.offer_srtp_otherwise()
 
     def choose(self, offer: SessionDescription, *, is_first: bool = False) -> Choice:
         """Raises NotAcceptable. `is_first` marks the call's answer, which early media does not bind."""
         is_encrypted = self.agreement is not None and self.agreement.plan.srtp is not None
-        choice = self.negotiation.choose(
+        choice = self._negotiation.choose(
             offer, must_encrypt=is_encrypted and not (is_first or self._is_early)
         )
         host = choice.host and ip_literal(choice.host)
@@ -111,10 +129,10 @@ class CallMedia:
     def answer(self, offer: SessionDescription, choice: Choice | None = None) -> bytes:
         """Raises NotAcceptable, and then the call is as it was."""
         if not offer.media and self.agreement is None:
-            return self.negotiation.answer_without_streams()
+            return self._negotiation.answer_without_streams()
         choice = choice or self.choose(offer)
         self._warn_of_bare_keys(choice.crypto is not None)
-        body, agreement = self.negotiation.answer(offer, choice, held=self._session.held)
+        body, agreement = self._negotiation.answer(offer, choice, held=self._status.held)
         self.follow(agreement)
         return body
 
@@ -122,24 +140,30 @@ class CallMedia:
         """Raises NotAcceptable."""
         if answer is None:
             raise NotAcceptable("the offer got no answer")
-        self.follow(self.negotiation.take_answer(self.choose(answer, is_first=is_first)))
+        self.follow(self._negotiation.take_answer(self.choose(answer, is_first=is_first)))
+
+    def take_answer_in(self, ack: Request) -> None:
+        """Raises ParseError. An ACK may leave the answer out where the media has been agreed before."""
+        answer = find_sdp(ack)
+        if answer is not None or self.agreement is None:
+            self.take_answer(answer)
 
     def follow(self, agreement: Agreement) -> None:
         plan = agreement.plan
         if self.agreement is not None and self.agreement.plan != plan:
-            self._session.keypad.plan_changes(plan)
-        self.agreement = self.negotiation.agreement = agreement
+            self._user.plan_changes(plan)
+        self._agree(agreement)
         if ip_literal(plan.remote[0]):
             self._configure(plan)
         else:
             self._configure(aimed_at(plan, WILDCARDS[is_ipv6(self._bound_host)]))
             if self._looking_up is not None:
                 self._looking_up.cancel()
-            self._looking_up = self._session.tasks.start(self._follow_name(agreement))
+            self._looking_up = self._status.tasks.start(self._follow_name(agreement))
 
     async def _follow_name(self, agreement: Agreement) -> None:
         assert self._flow is not None
-        host = await peer_address(self._session.core, agreement.plan.remote[0], self._flow)
+        host = await self._addresses.of_peer(agreement.plan.remote[0], self._flow)
         if agreement is self.agreement:
             self._configure(aimed_at(agreement.plan, host))
 
@@ -150,13 +174,15 @@ class CallMedia:
         except MediaError as error:
             raise NotAcceptable(str(error)) from None
         self._has_flowed = True
-        self._session.audio.attach(self.stream)
+        self._user.stream_configured(self.stream)
+
+    def _agree(self, agreement: Agreement | None) -> None:
+        self.agreement = self._negotiation.agreement = agreement
+        self._status.set_agreement(agreement)
 
     def _warn_of_bare_keys(self, has_keys: bool) -> None:
-        line = self._session.line
-        if has_keys and self._flow and self._flow.hop.transport != "tls" and not line.warned_of_bare_keys:
-            line.warned_of_bare_keys = True
-            log.warn("{aor} sends SRTP keys without TLS: whoever reads the SIP can listen in", aor=line.id)
+        if has_keys and self._flow and self._flow.hop.transport != "tls":
+            self._user.keys_sent_in_clear()
 
     def stats(self) -> CallStats:
         if self.stream is None:

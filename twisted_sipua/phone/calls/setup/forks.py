@@ -3,14 +3,17 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from twisted_sipua.phone.accounts.binding import local_network_of
 from twisted_sipua.phone.calls.acknowledgement import Ack
 from twisted_sipua.phone.calls.media.negotiation import Agreement
+from twisted_sipua.phone.calls.media.offer_answer import OfferAnswer
 from twisted_sipua.phone.calls.prack import Pracks, is_reliable
 from twisted_sipua.phone.calls.remote_party import RemoteParty
+from twisted_sipua.phone.calls.signalling import Signalling
+from twisted_sipua.phone.calls.status import CallStatus
 from twisted_sipua.phone.capabilities import refuse_without_sdp
+from twisted_sipua.phone.runtime import Runtime
 from twisted_sipua.sip.dialog import Dialog
 from twisted_sipua.sip.exchange import Exchange
 from twisted_sipua.sip.transactions.client import LocalResponse
@@ -19,9 +22,6 @@ from twisted_sipua.wire.grammar import ParseError
 from twisted_sipua.wire.message import Response
 from twisted_sipua.wire.sdp import find_sdp
 from twisted_sipua.wire.uri import Uri
-
-if TYPE_CHECKING:
-    from twisted_sipua.phone.calls.session import Session
 
 MAX_FORKS = 32
 
@@ -37,21 +37,27 @@ class _Fork:
 
 class Forks:
     def __init__(
-        self, session: "Session", exchange: Exchange, target: Uri, on_answer: Callable[[], None]
+        self,
+        status: CallStatus,
+        runtime: Runtime,
+        signalling: Signalling,
+        media: OfferAnswer,
+        exchange: Exchange,
+        target: Uri,
+        on_answer: Callable[[Dialog, Response], None],
     ) -> None:
-        self._session, self._exchange, self._target, self._on_answer = session, exchange, target, on_answer
+        self._status, self._runtime, self._signalling, self._media = status, runtime, signalling, media
+        self._exchange, self._target, self._on_answer = exchange, target, on_answer
         self._forks: dict[str, _Fork] = {}
-        self.ringing: Dialog | None = None  # the early dialog that was heard from last
         self._is_settled = False
         self._pracks = Pracks()
 
     def response_received(self, response: Response) -> None:
-        session = self._session
-        with session.core.hub:
+        with self._runtime.hub:
             if response.status >= 300:
                 self._settle()
-                if session.end is None and not isinstance(response, LocalResponse):
-                    session.show_headers(response)
+                if self._status.end is None and not isinstance(response, LocalResponse):
+                    self._status.set_headers(response)
             elif response.succeeded:
                 self._answered(response)
             elif response.status > 100:
@@ -68,26 +74,27 @@ class Forks:
         return dialog
 
     def _progressed(self, response: Response) -> None:
-        session, tag = self._session, response.to.tag or ""
+        tag = response.to.tag or ""
         fork = self._forks.get(tag)
         if fork is None:
             if len(self._forks) >= MAX_FORKS:
                 return
-            fork = self._forks[tag] = _Fork(self._dialog_of(response), session.new_party())
-            session.core.dialogs[fork.dialog.id] = session, fork.dialog
+            fork = self._forks[tag] = _Fork(self._dialog_of(response), self._status.new_party())
+            self._signalling.open_early(fork.dialog)
         if is_reliable(response):
             if (rack := self._pracks.rack_for(response)) is None:
                 return
             self._send_prack(fork, response, rack)
-        if session.end is not None:
+        if self._status.end is not None:
             return
         # Bad early media costs only itself: another phone may yet answer.
         with suppress(ParseError):
             if not fork.was_updated and (answer := find_sdp(response)) is not None:
-                session.media.take_answer(answer)
-                fork.agreement = session.media.agreement
+                self._media.take_answer(answer)
+                fork.agreement = self._media.agreement
         if response.status != 199:
-            session.state, self.ringing = "ringing", fork.dialog
+            self._status.ring()
+            self._signalling.rings_on(fork.dialog)
         self._show(fork, response)
 
     def _send_prack(self, fork: _Fork, response: Response, rack: str) -> None:
@@ -95,10 +102,10 @@ class Forks:
             # An unreliable response before this one may have lacked the Contact and the route.
             fresh = self._dialog_of(response)
             fork.dialog.remote_target, fork.dialog.route_set = fresh.remote_target, fresh.route_set
-        self._session.exchange("PRACK", [("RAck", rack)], dialog=fork.dialog).run()
+        self._signalling.exchange("PRACK", [("RAck", rack)], dialog=fork.dialog).run()
 
     def _answered(self, response: Response) -> None:
-        session, tag = self._session, response.to.tag or ""
+        tag = response.to.tag or ""
         fork = self._forks.get(tag)
         if fork is not None and fork.ack is not None:
             fork.ack.repeat()
@@ -111,48 +118,44 @@ class Forks:
         if fork is not None:
             dialog.local_cseq = max(dialog.local_cseq, fork.dialog.local_cseq)
             dialog.remote_cseq = fork.dialog.remote_cseq
-        fork = self._forks[tag] = fork or _Fork(dialog, session.new_party())
-        fork.ack = Ack(session.core.stack, dialog, self._exchange.request, anonymous=session.anonymous)
-        if session.setup is None:
+        fork = self._forks[tag] = fork or _Fork(dialog, self._status.new_party())
+        fork.ack = self._signalling.acknowledge(dialog, self._exchange.request)
+        if not self._status.is_being_set_up:
             # A second phone has answered, or the answer has crossed our CANCEL.
-            session.core.farewells.start(self._dismiss(dialog))
+            self._runtime.last_requests.start(self._dismiss(dialog))
             return
-        self._on_answer()
-        session.establish(dialog, response)
-        session.timer.granted(response)
+        self._on_answer(dialog, response)
         try:
-            session.media.begin()
+            self._media.begin()
             answer = None if fork.was_updated else find_sdp(response)
             if answer is None and fork.agreement is not None:
-                session.media.follow(fork.agreement)
+                self._media.follow(fork.agreement)
             else:
-                session.media.take_answer(answer, is_first=True)
+                self._media.take_answer(answer, is_first=True)
         except ParseError as error:
-            session.was_answered = False  # for whoever waits for the answer, or for a transfer's outcome
-            session.drop("local", 488, str(error))
+            self._status.refuse_answer(str(error))
         else:
             self._show(fork, response)
 
     async def _dismiss(self, dialog: Dialog) -> None:
-        await self._session.exchange("BYE", dialog=dialog).run()
+        await self._signalling.exchange("BYE", dialog=dialog).run()
 
     def _settle(self) -> None:
         """A final response ends the early dialogs."""
         if not self._is_settled:
             self._is_settled = True
             for fork in self._forks.values():
-                self._session.core.dialogs.pop(fork.dialog.id, None)
+                self._signalling.close_early(fork.dialog)
 
     def _show(self, fork: _Fork, response: Response) -> None:
-        session = self._session
-        session.party = fork.party
-        session.show_headers(response)
+        self._status.set_party(fork.party)
+        self._status.set_headers(response)
         fork.party.response_received(response, fork.dialog.flow, not_as="calling")
-        session.announce()
+        self._status.announce()
 
     def request_received(self, incoming: Incoming, dialog: Dialog) -> None:
         """In an early dialog."""
-        session, request = self._session, incoming.request
+        request = incoming.request
         fork = self._forks[dialog.id[2]]
         if request.method == "INVITE":
             incoming.reply(491)
@@ -163,9 +166,9 @@ class Forks:
             if offer is not None and fork.agreement is None:
                 incoming.reply(491)  # RFC 3311 section 5.2: our own offer is still open
                 return
-            session.accept(incoming, session.media.answer(offer) if offer else b"")
+            self._signalling.accept(incoming, self._media.answer(offer) if offer else b"")
             dialog.refresh_target(request)
             fork.party.request_accepted(request, incoming.flow, dialog)
             if offer is not None:
-                fork.agreement, fork.was_updated = session.media.agreement, True
-                session.announce()
+                fork.agreement, fork.was_updated = self._media.agreement, True
+                self._status.announce()

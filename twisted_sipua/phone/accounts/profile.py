@@ -1,0 +1,61 @@
+"""An account's addresses and servers, as its settings give them. Nothing here changes."""
+
+import socket
+import uuid
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from twisted_sipua.phone.settings.tables import AccountSettings
+from twisted_sipua.sip.transport.fingerprint import parse_fingerprint
+from twisted_sipua.sip.transport.flow import Flow, HostPort
+from twisted_sipua.sip.transport.listening import ListenAddress
+from twisted_sipua.wire.uri import Uri, escape_user, format_host_port
+
+
+class Profile:
+    def __init__(self, settings: AccountSettings, listening: Iterable[ListenAddress]) -> None:
+        self.settings = settings
+        self.id = settings.aor.strip()
+        written = Uri.parse(self.id)
+        self.user = written.user or ""
+        kind = {"user": written.params["user"]} if "user" in written.params else None  # phone or anonymous
+        self.aor = Uri.build(self.user, written.host, written.port, kind, written.scheme)
+        self._written_user = escape_user(self.user)
+        self.proxy = Uri.parse(settings.proxy.strip()) if settings.proxy else None
+        self.registrar = server_of(Uri.parse(settings.registrar.strip()) if settings.registrar else written)
+        self.pin = parse_fingerprint(settings.tls_fingerprint) if settings.tls_fingerprint else b""
+        if self.pin and self.proxy:
+            self.proxy = _tls_by_default(self.proxy)
+        elif self.pin:
+            self.registrar = _tls_by_default(self.registrar)
+        # RFC 5626 section 4.1: the same after a restart, and different for another phone on this machine.
+        seed = " ".join([_machine(), self.id, *map(str, listening)])
+        self.instance = uuid.uuid5(uuid.NAMESPACE_URL, seed)
+        # In our Contact, to tell apart accounts that share a user name.
+        self.token = self.instance.hex[-10:]
+
+    def contact_uri(self, address: HostPort, flow: Flow, *, sips: bool, anonymous: bool = False) -> str:
+        transport = flow.hop.transport
+        sips = sips and transport == "tls"
+        user, line = ("anonymous", "") if anonymous else (self._written_user, f";line={self.token}")
+        params = "" if sips or transport == "udp" else f";transport={transport}"
+        return f"{'sips' if sips else 'sip'}:{user}@{format_host_port(*address)}{params}{line}"
+
+
+def server_of(uri: Uri) -> Uri:
+    kept = {name: uri.params[name] for name in ("transport", "maddr") if name in uri.params}
+    return Uri.build(None, uri.host, uri.port, kept, uri.scheme)
+
+
+def _tls_by_default(server: Uri) -> Uri:
+    """A pin would protect nothing if DNS could choose UDP."""
+    return server if server.transport else Uri.parse(f"{server.without_headers()};transport=tls")
+
+
+@cache
+def _machine() -> str:
+    with suppress(OSError):
+        return Path("/etc/machine-id").read_text(errors="replace") + socket.gethostname()
+    return socket.gethostname()

@@ -1,0 +1,154 @@
+"""A call's dialog: the requests that we send in it, the 2xx that we give, and the BYE."""
+
+from typing import Protocol
+
+from twisted_sipua.phone.accounts.requests import Requests, may_move
+from twisted_sipua.phone.calls.acknowledgement import Ack, AwaitedAck
+from twisted_sipua.phone.calls.endings import reason_header
+from twisted_sipua.phone.calls.session_timer import SessionTimer
+from twisted_sipua.phone.calls.status import CallStatus
+from twisted_sipua.phone.capabilities import advertise
+from twisted_sipua.phone.events import EventHub
+from twisted_sipua.phone.snapshots import CallEnd
+from twisted_sipua.sip.delivery import Prepare
+from twisted_sipua.sip.dialog import Dialog
+from twisted_sipua.sip.exchange import Exchange
+from twisted_sipua.sip.stack import Stack
+from twisted_sipua.sip.transactions.server import Incoming
+from twisted_sipua.sip.transport.flow import Flow
+from twisted_sipua.wire.message import HeaderLines, Message, Request
+from twisted_sipua.wire.sdp import CONTENT_TYPE as SDP
+
+
+class DialogRoutes(Protocol):
+    """Decides which dialogs' requests reach this call."""
+
+    def add_dialog(self, dialog: Dialog) -> None: ...
+
+    def remove_dialog(self, dialog: Dialog) -> None: ...
+
+
+class Signalling:
+    def __init__(
+        self,
+        status: CallStatus,
+        hub: EventHub,
+        stack: Stack,
+        requests: Requests,
+        timer: SessionTimer,
+        routes: DialogRoutes,
+        *,
+        anonymous: bool,
+    ) -> None:
+        self.anonymous = anonymous
+        self.sips = self.peer_allows_update = False
+        self.dialog: Dialog | None = None  # from the answer
+        self.ringing: Dialog | None = None  # the early dialog of our INVITE that was heard from last
+        self.awaited_ack: AwaitedAck | None = None
+        self._status, self._stack, self._requests = status, stack, requests
+        self._hub, self._timer, self._routes = hub, timer, routes
+
+    def use_sips(self, sips: bool) -> None:
+        self.sips = sips
+
+    def stop_using_update(self) -> None:
+        self.peer_allows_update = False
+
+    def rings_on(self, dialog: Dialog | None) -> None:
+        self.ringing = dialog
+
+    def open_early(self, dialog: Dialog) -> None:
+        self._routes.add_dialog(dialog)
+
+    def close_early(self, dialog: Dialog) -> None:
+        self._routes.remove_dialog(dialog)
+
+    def confirm(self, dialog: Dialog, peer_said: Message) -> None:
+        self.dialog, self.ringing = dialog, None
+        self._routes.add_dialog(dialog)
+        self.peer_allows_update = "UPDATE" in (" ".join(peer_said.lines("allow"))).upper()
+
+    def move(self, old: Flow | None, new: Flow) -> bool:
+        """The registration has a new flow. True if the dialog has gone with it."""
+        dialog = self.dialog
+        if dialog is None or dialog.flow not in (old, new) or not may_move(dialog.flow, new):
+            return False
+        dialog.flow = new
+        return True
+
+    def contact(self, flow: Flow) -> str:
+        return self._requests.contact(flow, sips=self.sips, anonymous=self.anonymous)
+
+    def exchange(
+        self,
+        method: str,
+        headers: HeaderLines = (),
+        body: tuple[str, bytes] | None = None,
+        dialog: Dialog | None = None,
+        prepare: Prepare | None = None,
+    ) -> Exchange:
+        """A request inside the call. It follows the dialog's route set, and never the Service-Route."""
+        dialog = dialog or self.dialog
+        assert dialog is not None
+        request, path = dialog.request(method)
+        for name, value in headers:
+            request.add(name, value)
+        if body is not None:
+            request.set_body(*body)
+        return self._requests.exchange(request, path, dialog.next_cseq, prepare)
+
+    def acknowledge(self, dialog: Dialog, invite: Request) -> Ack:
+        return Ack(self._stack, dialog, invite, anonymous=self.anonymous)
+
+    async def add_contact(self, request: Request, flow: Flow) -> None:
+        request.add("Contact", self.contact(flow))
+
+    def accept(self, incoming: Incoming, sdp: bytes, *, is_offer: bool = False) -> None:
+        """Send the 2xx to an INVITE, a re-INVITE or an UPDATE."""
+        request, response = incoming.request, incoming.response(200)
+        if "record-route" in request:
+            response.fields["record-route"] = request.fields["record-route"]
+        response.fields["contact"] = [self.contact(incoming.flow)]
+        advertise(response)
+        if self._status.state == "active":
+            self._timer.grant(request, response)
+        if sdp:
+            response.set_body(SDP, sdp)
+        incoming.send(response)
+        if request.method == "INVITE":
+            self.awaited_ack = AwaitedAck(self._stack.reactor, incoming, is_offer, self._ack_never_came)
+
+    def ack_received(self, ack: Request) -> bool:
+        """True if it is the ACK that has to answer our offer."""
+        awaited = self.awaited_ack
+        if awaited is None or ack.cseq.number != awaited.cseq:
+            return False
+        self.stop_awaiting_ack()
+        return awaited.brings_answer
+
+    def stop_awaiting_ack(self) -> None:
+        if self.awaited_ack is not None:
+            self.awaited_ack.stop()
+            self.awaited_ack = None
+            self._status.progress.wake_all(None)
+
+    def _ack_never_came(self) -> None:
+        with self._hub:
+            self.stop_awaiting_ack()
+            self._status.drop("network", 408, "No ACK: the caller never confirmed our answer")
+
+    def bye_received(self, incoming: Incoming) -> None:
+        incoming.reply(200)
+        self.stop_awaiting_ack()
+        self.dialog = None
+
+    async def send_bye(self, dialog: Dialog, end: CallEnd) -> None:
+        try:
+            while self.awaited_ack is not None:  # RFC 3261 section 15
+                await self._status.progress.wait()
+            if self.dialog is not None:
+                reason = reason_header(end)
+                await self.exchange("BYE", [("Reason", reason)] if reason else []).run()
+        finally:
+            self.stop_awaiting_ack()
+            self._routes.remove_dialog(dialog)
