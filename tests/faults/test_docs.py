@@ -5,7 +5,7 @@ import pytest
 from tests.fuzz.targets import NAMES
 from tests.support import docs
 from twisted_sipua.phone import account, dispatch, messages, phone, user_input
-from twisted_sipua.phone.calls import modification, prack, transferor
+from twisted_sipua.phone.calls import modification, prack, transferee
 from twisted_sipua.phone.calls.setup import dialing, forks, strangers
 from twisted_sipua.phone.settings.tables import SipSettings
 from twisted_sipua.phone.watches import packages, table
@@ -51,7 +51,7 @@ LIMITS = {
         forks.MAX_FORKS,
         prack.MAX_PRACKS,
         dialing.MAX_REDIRECTS,
-        transferor.MAX_OPEN_REFERS,
+        transferee.MAX_OPEN_REFERS,
         modification.MAX_WAITING_HOLDS,
     ],
     "What a program asks for": [

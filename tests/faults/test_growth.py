@@ -7,7 +7,7 @@ from tests.faults.support import CertificateServer, Dns, send_signed, verifying
 from tests.phone.rig import SERVER, Leg, sdp
 from twisted_sipua import PhoneError
 from twisted_sipua.phone import account, dispatch, phone
-from twisted_sipua.phone.calls import modification, prack, transferor
+from twisted_sipua.phone.calls import modification, prack, transferee
 from twisted_sipua.phone.waiting import unheeded
 from twisted_sipua.sip import stack
 from twisted_sipua.sip.location import dns
@@ -104,7 +104,7 @@ def test_replaces_swaps_one_call_for_one(rig, server):
 
 def test_transfers_whose_outcome_nobody_takes(rig, server, alice):
     _, leg = rig.incoming(alice)
-    for _ in range(transferor.MAX_OPEN_REFERS):
+    for _ in range(transferee.MAX_OPEN_REFERS):
         server.unread.clear()
         assert leg.ask("REFER", REFER_TO).status == 202
         server.reply(server.expect("NOTIFY"), 200)

@@ -3,7 +3,7 @@
 import itertools
 from collections import Counter
 
-from tests.support.memory_media import MemoryMedia
+from harness.memory_media import MemoryMedia
 from tests.support.network import Network, Peer
 from twisted_sipua import Phone
 from twisted_sipua.media.engine import MediaEngine

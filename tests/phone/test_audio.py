@@ -5,8 +5,8 @@ import time
 
 import pytest
 
+from harness.tones import tone, tone_seconds, write_tone
 from tests.phone.rig import SERVER, sdp
-from tests.support.tones import tone, tone_seconds, write_tone
 from twisted_sipua import PhoneError
 from twisted_sipua.media.audio.program import AudioTap
 from twisted_sipua.media.audio.sources import Tone

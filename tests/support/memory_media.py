@@ -1,1 +1,0 @@
-from harness.memory_media import *  # noqa: F403

@@ -1,1 +1,0 @@
-from harness.tones import *  # noqa: F403
