@@ -2,6 +2,7 @@
 
 import ast
 import re
+from graphlib import CycleError, TopologicalSorter
 
 import pytest
 
@@ -37,6 +38,48 @@ def test_imports_point_down():
             if depth[other] < depth[part] or is_apart:
                 wrong.add((part, other))
     assert not wrong
+
+
+def import_circle(sources):
+    """Some modules that import one another, or none. `sources` has the text of each by its name."""
+
+    def module_of(name):
+        return name if name in sources or not name else module_of(name.rpartition(".")[0])
+
+    graph = {module: set(map(module_of, imported_names(text))) for module, text in sources.items()}
+    try:
+        TopologicalSorter(graph).prepare()
+    except CycleError as error:
+        return error.args[1][::-1]
+    return []
+
+
+def test_no_modules_import_one_another():
+    sources = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path.read_text()
+        for path in (ROOT / "twisted_sipua").rglob("*.py")
+    }
+    assert "twisted_sipua.sip.stack" in sources
+    circle = import_circle(sources)
+    assert not circle, " imports ".join(circle)
+
+
+@pytest.mark.parametrize(
+    "way_back",
+    [
+        "import top.a",
+        "import top.a as other",
+        "from top import a",
+        "from top.a import Name",
+        "from top import Name",
+        "if TYPE_CHECKING:\n    from top.a import Name",
+        "def later():\n    import top.a",
+    ],
+)
+def test_a_circle_is_found_however_it_is_written(way_back):
+    sources = {"top": "from top.a import Name", "top.a": "import os, top.b", "top.b": "from top import c"}
+    assert import_circle(sources | {"top.c": "import os"}) == []
+    assert {"top.a", "top.b", "top.c"} <= set(import_circle(sources | {"top.c": way_back}))
 
 
 @pytest.mark.parametrize("folder", ["benchmarks", "harness"])
