@@ -95,7 +95,7 @@ async def main(reactor, calls):
         gc.collect()
         memory.append(resident_kib(os.getpid()))
         print(f"{sum(done)} calls completed by SIPp, {memory[-1] / 1024:.1f} MiB", flush=True)
-    core = phone._core
+    core = phone._wiring
     left = {
         "descriptors": descriptors(os.getpid()) - open_before,
         "timers": len(reactor.getDelayedCalls()),

@@ -38,7 +38,7 @@ class Handset:
         listen = {"listen": [f"udp:{host}:5060", f"tcp:{host}:5060"]}
         media = {"rtp_timeout": 0, "codecs": ["pcmu", "pcma"]} | (media or {})
         self.phone = Phone(rig.network.host(ip), sip=listen | (sip or {}), media=media, identity=identity)
-        core = self.core = self.phone._core
+        core = self.core = self.phone._wiring
         rig.network.attach(core.stack)
         core.sound.engine = MediaEngine(
             core.reactor,

@@ -112,7 +112,7 @@ class Call:
         """
         session = self._active("be transferred")
         if not isinstance(to, Call):
-            return session.transferor.ask(target_uri(to, session.agent.profile.aor).text)
+            return session.transferor.ask(target_uri(to, session.aor).text)
         if to._session is session:
             raise PhoneError("wrong_state", "a call cannot be transferred to itself")
         is_ringing_out = to._status.direction == "outgoing" and to._status.end is None

@@ -24,7 +24,7 @@ from twisted_sipua.phone.settings.tables import (
 from twisted_sipua.phone.shutdown import shut_down
 from twisted_sipua.phone.snapshots import Devices
 from twisted_sipua.phone.startup import start_up
-from twisted_sipua.phone.waiting import Waiters, unheeded
+from twisted_sipua.phone.waiting import Waiters
 from twisted_sipua.phone.wiring import Wiring
 from twisted_sipua.sip.timers import Reactor, spawn
 from twisted_sipua.sip.trace import Packet
@@ -48,10 +48,10 @@ class Phone:
         identity: IdentitySettings | dict[str, Any] | None = None,
     ) -> None:
         self._sip = checked(SipSettings, sip)
-        self._core = Wiring(
+        self._wiring = Wiring(
             reactor, self._sip, checked(MediaSettings, media), checked(IdentitySettings, identity)
         )
-        self._runtime, self._calls, self._sound = self._core.runtime, self._core.calls, self._core.sound
+        self._runtime, self._calls, self._sound = self._wiring.runtime, self._wiring.calls, self._wiring.sound
         self._accounts: dict[str, Account] = {}
         self._started = self._stopped = False
         self._stop_waiters: Waiters[None] = Waiters(self._runtime.hub)
@@ -74,13 +74,13 @@ class Phone:
             try:
                 start_up(
                     self._sip,
-                    self._core.stack.transports,
+                    self._wiring.stack.transports,
                     self._sound.default_source,
-                    lambda: self._core.verifier,
+                    lambda: self._wiring.verifier,
                 )
             except PhoneError:
                 self._runtime.stopping = self._stopped = True
-                spawn(self._core.close())
+                spawn(self._wiring.close())
                 raise
 
     def stop(self) -> Deferred[None]:
@@ -97,7 +97,7 @@ class Phone:
         return stopped
 
     async def _stop(self) -> None:
-        self._core.registration_pacer.per_period = len(self._accounts) + 1  # a stop keeps its own pace
+        self._wiring.lift_registration_pace(len(self._accounts))
         try:
             await shut_down(self._runtime, self._calls, self._accounts)
         finally:
@@ -105,7 +105,7 @@ class Phone:
 
     async def _close(self) -> None:
         try:
-            await self._core.close()
+            await self._wiring.close()
         finally:
             self._stopped = True
             self._stop_waiters.wake_all(None)
@@ -113,7 +113,7 @@ class Phone:
     @property
     def listening(self) -> list[str]:
         """The addresses in use, such as `udp:0.0.0.0:5060`."""
-        return [str(address) for address in self._core.stack.transports.listening]
+        return [str(address) for address in self._wiring.stack.transports.listening]
 
     @property
     def accounts(self) -> Mapping[str, Account]:
@@ -145,17 +145,17 @@ class Phone:
         if len(self._accounts) >= MAX_ACCOUNTS:
             raise PhoneError("too_many_accounts", f"a phone can have {MAX_ACCOUNTS} accounts")
         self.start()
-        agent = self._core.user_agent(settings, password)
-        if twin := self._core.directory.with_aor(agent.profile.aor):
+        agent = self._wiring.user_agent(settings, password)
+        if twin := self._wiring.directory.with_aor(agent.profile.aor):
             raise PhoneError("account_exists", f"there is an account {twin.profile.id} already")
-        account = Account(self._runtime, agent, self._calls, self._core.watches, self._forget)
+        account = Account(self._runtime, agent, self._calls, self._wiring.watches, self._forget)
         self._accounts[account.aor] = account
-        self._core.directory.add(agent)
+        self._wiring.directory.add(agent)
         account.register() if settings.register else agent.status.announce()
         return account
 
     def _forget(self, agent: UserAgent) -> None:
-        self._core.directory.remove(agent)
+        self._wiring.directory.remove(agent)
         del self._accounts[agent.profile.id]
 
     def register(self, aor: str, **keys: Any) -> Deferred[Account]:
@@ -205,7 +205,7 @@ class Phone:
 
     def trace(self, observer: Callable[[Packet], object]) -> Callable[[], None]:
         """See every SIP message, with credentials and keys masked. Call the result to stop."""
-        tracers = self._core.stack.tracers
+        tracers = self._wiring.stack.tracers
         tracers.append(observer)
         return lambda: tracers.remove(observer) if observer in tracers else None
 
@@ -215,14 +215,7 @@ class Phone:
 
     def merge(self, calls: Iterable[Call]) -> None:
         """Join calls in a conference, and take them off hold. It lasts while two of them do."""
-        sessions = [call._active("join a conference") for call in dict.fromkeys(calls)]
-        if len(sessions) < 2 or any(session not in self._calls.of(session.agent) for session in sessions):
-            raise PhoneError("bad_calls", "a conference needs at least two different calls of this phone")
-        with self._runtime.hub:
-            self._calls.conferences.merge({session.status: session.media for session in sessions})
-            for session in sessions:
-                if session.status.held:
-                    unheeded(session.modification.set_held(False))
+        self._calls.merge([call._active("join a conference") for call in dict.fromkeys(calls)])
 
     def devices(self) -> Deferred[Devices]:
         async def look() -> Devices:

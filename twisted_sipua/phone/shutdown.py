@@ -1,4 +1,4 @@
-"""Stopping a phone: its calls end, its accounts unregister, and its sockets and files close."""
+"""Stopping a phone: its calls end, and its accounts unregister."""
 
 from collections import defaultdict, deque
 from collections.abc import Iterable, Mapping

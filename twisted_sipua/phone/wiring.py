@@ -37,7 +37,7 @@ class Wiring:
         dispatcher = Dispatcher(runtime, self.directory, self.calls, self.invitations, self.watches)
         self.stack = Stack(reactor, dispatcher.request_received, dispatcher.ack_received, sip.nameservers)
         self.stack.is_in_call = dispatcher.is_in_call
-        self.registration_pacer = Pacer(reactor, REGISTRATIONS_IN_10_MS)
+        self._pacer = Pacer(reactor, REGISTRATIONS_IN_10_MS)
         self._keep_alives = KeepAlives(self.stack)
         self._identity = identity
 
@@ -63,7 +63,7 @@ class Wiring:
             password,
             verifier=self.verifier,
             identity_seconds=self._identity.timeout,
-            pacer=self.registration_pacer,
+            pacer=self._pacer,
             keep_alives=self._keep_alives,
             on_reconnect=self._reconnected,
             on_unbind=self.directory.contact_withdrawn,
@@ -75,9 +75,13 @@ class Wiring:
         for subscription in self.watches.of(agent):
             subscription.restore()
 
+    def lift_registration_pace(self, accounts: int) -> None:
+        """A stop keeps its own."""
+        self._pacer.per_period = accounts + 1
+
     async def close(self) -> None:
-        self.sound.engine.close()
-        self.registration_pacer.close()
+        self.sound.stop()
+        self._pacer.close()
         self.runtime.tasks.cancel()
         self.runtime.last_requests.cancel()
         if "verifier" in vars(self):

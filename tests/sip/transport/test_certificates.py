@@ -32,7 +32,7 @@ class World:
         self.phone = Phone(reactor, sip={"listen": [f"udp:{LOOPBACK}:0"], "ca_file": self.file("ca.pem")})
         self.dns = Network()
         self.dns.names |= {"b.test": [LOOPBACK], "c.test": [LOOPBACK]}
-        self.dns.attach_names(self.phone._core.stack)
+        self.dns.attach_names(self.phone._wiring.stack)
 
     def file(self, name):
         return str(self.folder / name)
@@ -173,7 +173,7 @@ async def test_against_openssl_with_a_certificate_made_as_pbx_scripts_do(world, 
     command += ["-cert", file("pbx.pem"), "-key", file("pbx.key")]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0) as server:
         try:
-            await until(world.phone._core, lambda: is_bound("tcp", LOOPBACK, port))
+            await until(world.phone._wiring, lambda: is_bound("tcp", LOOPBACK, port))
             pin = world.fingerprint("pbx") if pinned else None
             registered = world.phone.register(f"sips:a@{LOOPBACK}:{port}", tls_fingerprint=pin)
             register = await deferToThread(read_message, server.stdout, b"REGISTER ")

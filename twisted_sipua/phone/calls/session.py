@@ -14,7 +14,7 @@ from twisted_sipua.phone.calls.endings import end_by_request
 from twisted_sipua.phone.calls.media.addresses import MediaAddresses
 from twisted_sipua.phone.calls.media.audio import CallAudio
 from twisted_sipua.phone.calls.media.keypad import Keypad
-from twisted_sipua.phone.calls.media.negotiation import Choice
+from twisted_sipua.phone.calls.media.negotiation import Choice, Negotiation
 from twisted_sipua.phone.calls.media.offer_answer import OfferAnswer
 from twisted_sipua.phone.calls.media.sound_system import SoundSystem
 from twisted_sipua.phone.calls.modification import Modification, retry_later
@@ -28,7 +28,7 @@ from twisted_sipua.phone.calls.transferor import Consultation, Transferor
 from twisted_sipua.phone.errors import PhoneError
 from twisted_sipua.phone.runtime import Runtime
 from twisted_sipua.phone.snapshots import CallEnd, Direction
-from twisted_sipua.sip.dialog import Dialog, DialogId
+from twisted_sipua.sip.dialog import Dialog
 from twisted_sipua.sip.timers import within
 from twisted_sipua.sip.transactions.server import Incoming
 from twisted_sipua.sip.transport.flow import Flow
@@ -44,8 +44,11 @@ class OtherCalls(Protocol):
     """The table that a call is kept in."""
 
     conferences: Conferences
-    dialogs: dict[DialogId, tuple["Session", Dialog]]
     unanswered: Unanswered
+
+    def add_dialog(self, session: "Session", dialog: Dialog) -> None: ...
+
+    def remove_dialog(self, dialog: Dialog) -> None: ...
 
     def has_room_for_transfer(self, agent: UserAgent) -> bool: ...
 
@@ -90,7 +93,10 @@ class Session:
         )
         self.audio = CallAudio(status, runtime.hub, sound)
         addresses = MediaAddresses(agent.stack, sound.settings, agent.status.seen_by)
-        self.media = OfferAnswer(status, agent.settings, sound.settings.codecs, addresses, self)
+        negotiation = Negotiation(sound.settings.codecs, agent.settings.srtp, agent.settings.latch)
+        self.media = OfferAnswer(
+            status, negotiation, addresses, self, offers_keys=agent.settings.srtp != "off"
+        )
 
     # Most calls need none of these.
 
@@ -113,7 +119,7 @@ class Session:
             self.status,
             self._runtime,
             self._signalling,
-            self.agent.profile.aor,
+            self.aor,
             lambda work: self.modification.in_turn(work),
         )
 
@@ -129,6 +135,10 @@ class Session:
             has_room=lambda: others.has_room_for_transfer(agent),
             place_call=lambda to, headers: others.place_instead_of(self, to, headers),
         )
+
+    @property
+    def aor(self) -> Uri:
+        return self.agent.profile.aor
 
     def as_consultation(self) -> Consultation:
         return Consultation(self.status, self._signalling, self.agent.status.is_server)
@@ -201,10 +211,10 @@ class Session:
     # From the network
 
     def add_dialog(self, dialog: Dialog) -> None:
-        self._others.dialogs[dialog.id] = self, dialog
+        self._others.add_dialog(self, dialog)
 
     def remove_dialog(self, dialog: Dialog) -> None:
-        self._others.dialogs.pop(dialog.id, None)
+        self._others.remove_dialog(dialog)
 
     def request_received(self, incoming: Incoming, dialog: Dialog) -> None:
         method = incoming.request.method
@@ -253,7 +263,7 @@ class Session:
         self.status.drop("network", 408, "Session timer expired: the call was not refreshed")
 
     def open_stream(self, host: str) -> MediaStream:
-        return self._sound.engine.open(host, self)
+        return self._sound.open_stream(host, self)
 
     def stream_configured(self, stream: MediaStream) -> None:
         self.audio.attach(stream)

@@ -9,9 +9,10 @@ from twisted_sipua.phone.calls.media.sound_system import SoundSystem
 from twisted_sipua.phone.calls.session import Session
 from twisted_sipua.phone.calls.setup.dialing import Unanswered
 from twisted_sipua.phone.calls.status import CallStatus
+from twisted_sipua.phone.errors import PhoneError
 from twisted_sipua.phone.events import CallIncoming
 from twisted_sipua.phone.runtime import Runtime
-from twisted_sipua.phone.waiting import Waiters
+from twisted_sipua.phone.waiting import Waiters, unheeded
 from twisted_sipua.sip.dialog import Dialog, DialogId
 from twisted_sipua.wire.uri import Uri
 
@@ -84,6 +85,22 @@ class CallTable(Generic[Handle]):
             self.waiters.wake_first(handle)
         else:
             self.unclaimed[session.status.id] = handle
+
+    def merge(self, sessions: list[Session]) -> None:
+        """Join active calls in a conference, and take them off hold."""
+        if len(sessions) < 2 or any(session not in self.of(session.agent) for session in sessions):
+            raise PhoneError("bad_calls", "a conference needs at least two different calls of this phone")
+        with self._runtime.hub:
+            self.conferences.merge({session.status: session.media for session in sessions})
+            for session in sessions:
+                if session.status.held:
+                    unheeded(session.modification.set_held(False))
+
+    def add_dialog(self, session: Session, dialog: Dialog) -> None:
+        self.dialogs[dialog.id] = session, dialog
+
+    def remove_dialog(self, dialog: Dialog) -> None:
+        self.dialogs.pop(dialog.id, None)
 
     def _add(self, session: Session, on_end: Callable[[], None] | None) -> Handle:
         handle = self.by_id[session.status.id] = self._handle_for(session)

@@ -1,6 +1,5 @@
 """Ties a call's negotiation to its RTP stream."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from importlib import import_module
@@ -16,7 +15,6 @@ from twisted_sipua.media.stream import MediaStream
 from twisted_sipua.phone.calls.media.addresses import MediaAddresses, aimed_at, is_ipv6
 from twisted_sipua.phone.calls.media.negotiation import Agreement, Choice, Negotiation, NotAcceptable
 from twisted_sipua.phone.calls.status import CallStatus
-from twisted_sipua.phone.settings.tables import AccountSettings
 from twisted_sipua.phone.snapshots import CallStats
 from twisted_sipua.sip.transport.flow import Flow
 from twisted_sipua.sip.transport.listening import WILDCARDS
@@ -57,15 +55,15 @@ class OfferAnswer:
     def __init__(
         self,
         status: CallStatus,
-        settings: AccountSettings,
-        codecs: Sequence[str],
+        negotiation: Negotiation,
         addresses: MediaAddresses,
         user: StreamUser,
+        *,
+        offers_keys: bool,
     ) -> None:
         self.stream: MediaStream | None = None
         self.agreement: Agreement | None = None  # the one in force
-        self._negotiation = Negotiation(codecs, settings.srtp, settings.latch)
-        self._offers_keys = settings.srtp != "off"
+        self._negotiation, self._offers_keys = negotiation, offers_keys
         self._status, self._addresses, self._user = status, addresses, user
         self._bound_host = ""
         self._flow: Flow | None = None

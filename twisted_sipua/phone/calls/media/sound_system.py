@@ -7,7 +7,7 @@ from twisted_sipua.media.audio.clips import ClipCache
 from twisted_sipua.media.audio.recorder import Recorders
 from twisted_sipua.media.audio.sources import parse_source
 from twisted_sipua.media.engine import MediaEngine
-from twisted_sipua.media.stream import MediaStream
+from twisted_sipua.media.stream import MediaStream, StreamListener
 from twisted_sipua.phone.settings.tables import MediaSettings
 from twisted_sipua.phone.snapshots import CallInfo
 from twisted_sipua.sip.timers import Reactor
@@ -32,6 +32,9 @@ class SoundSystem:
 
         return SoundCard(self._reactor, self.settings.input_device, self.settings.output_device)
 
+    def open_stream(self, host: str, listener: StreamListener) -> MediaStream:
+        return self.engine.open(host, listener)
+
     def mix(self, streams: list[MediaStream]) -> None:
         self.engine.merge(streams)
 
@@ -48,8 +51,11 @@ class SoundSystem:
         tones = self._ring_tones.values()
         self.card.ring("ring" if "ring" in tones else "ringback" if tones else None)
 
+    def stop(self) -> None:
+        self.engine.close()
+
     async def close(self) -> None:
-        """The files and the card. The engine is closed first, so that no more is written."""
+        """The files and the card, once `stop` has ended what writes to them."""
         await self.recorders.close()
         await self.clips.close()
         if "card" in vars(self):

@@ -186,6 +186,7 @@ class Dialing:
 
     def abandon(self, end: CallEnd) -> Deferred[None]:
         self._deadline.stop()
+        self._signalling.rings_on(None)
         if self._exchange is None:
             return succeed(None)
         is_picked_up = end.status == 200 and end.reason != HUNG_UP
