@@ -10,7 +10,7 @@ from harness.programs.installed import need
 from harness.programs.processes import DEAD_NAMESERVER, free_port
 
 LOOPBACK = ("--listen", "udp:127.0.0.1:0")
-PATIENCE = 60
+WAIT_SECONDS = 60
 NO_EXTRA = "raise ImportError('No module named sounddevice')"
 NO_CARD = """
 import types
@@ -39,7 +39,7 @@ class Running:
         return report
 
     def wait_for(self, text):
-        deadline = time.monotonic() + PATIENCE
+        deadline = time.monotonic() + WAIT_SECONDS
         while True:
             has_ended = self.popen.poll() is not None
             if text in self.out:
@@ -48,7 +48,7 @@ class Running:
             time.sleep(0.02)
 
     def ends(self, code=0):
-        assert self.popen.wait(PATIENCE) == code, self.out + self.err
+        assert self.popen.wait(WAIT_SECONDS) == code, self.out + self.err
         assert "Traceback" not in self.err, self.err
         return self
 

@@ -10,7 +10,7 @@ from tests.phone.rig import sdp
 from twisted_sipua.wire.parser import parse_message
 
 HOST = "127.0.0.1"
-PATIENCE = 30
+WAIT_SECONDS = 30
 _serial = itertools.count(1)
 
 
@@ -23,11 +23,11 @@ class Caller(ExitStack):
     def _bound(self):
         made = self.enter_context(socket.socket(type=socket.SOCK_DGRAM))
         made.bind((self.host, 0))
-        made.settimeout(PATIENCE)
+        made.settimeout(WAIT_SECONDS)
         return made
 
     def connect(self):
-        return self.enter_context(socket.create_connection((HOST, self.phone.port), PATIENCE))
+        return self.enter_context(socket.create_connection((HOST, self.phone.port), WAIT_SECONDS))
 
     def offer(self, formats="0", *lines):
         return sdp(formats, *lines, host=self.host, port=self.rtp.getsockname()[1])
@@ -79,7 +79,7 @@ class Caller(ExitStack):
         with suppress(BlockingIOError):
             for _ in range(10_000):
                 self.rtp.recv(2048)
-        self.rtp.settimeout(PATIENCE)
+        self.rtp.settimeout(WAIT_SECONDS)
         sequence = int.from_bytes(self.rtp.recv(2048)[2:4])
         return time.monotonic(), sequence
 

@@ -14,7 +14,7 @@ import pytest
 from harness.programs.daemon import Daemon
 from harness.programs.processes import free_port
 from harness.signed_requests import ok
-from tests.faults.caller import HOST, PATIENCE, Caller, is_closed
+from tests.faults.caller import HOST, WAIT_SECONDS, Caller, is_closed
 from tests.faults.support import CA, SIGNER
 from twisted_sipua.identity.signatures.signing import sign_passport
 from twisted_sipua.wire.parser import parse_message
@@ -68,7 +68,7 @@ def test_descriptors_used_up():
             with suppress(ConnectionResetError):
                 assert is_closed(caller.connect())
             with phone.connect() as client:
-                client.inbox.connection.settimeout(PATIENCE)
+                client.inbox.connection.settimeout(WAIT_SECONDS)
                 assert is_closed(client.inbox.connection)
             cpu, lines = cpu_seconds(phone), phone.log().count("\n")
             time.sleep(1.2)
@@ -94,7 +94,7 @@ def test_descriptors_used_up():
 def test_signatures_verify_though_the_first_came_without_descriptors(tmp_path, loaded):
     roots = {"SSL_CERT_FILE": str(CA.write_root(tmp_path / "ca.pem")), "SSL_CERT_DIR": str(tmp_path)}
     with calling(env=roots) as caller, socket.create_server((HOST, 0)) as web:
-        web.settimeout(PATIENCE)
+        web.settimeout(WAIT_SECONDS)
 
         def signed(page):
             request = parse_message(caller.request("MESSAGE", "Content-Type: text/plain", body=b"hi"))

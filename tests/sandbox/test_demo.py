@@ -12,7 +12,8 @@ from twisted.internet import reactor
 from tests.support.docs import ROOT
 from twisted_sipua.cli.commands import demo
 from twisted_sipua.phone.call import Call
-from twisted_sipua.sandbox import ingress, sandbox
+from twisted_sipua.sandbox import sandbox
+from twisted_sipua.sandbox.servers import ingress
 
 
 def test_the_script_prints_the_route_and_a_row_for_each_call(tmp_path):

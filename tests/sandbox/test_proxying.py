@@ -2,7 +2,7 @@ import pytest
 from pytest_twisted import ensureDeferred
 
 from tests.sandbox.agent import arrival, first
-from twisted_sipua.sandbox import forking
+from twisted_sipua.sandbox.servers import forking
 
 
 @pytest.fixture

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 from twisted_sipua.sandbox.directory import Directory
-from twisted_sipua.sandbox.edge import Edge
-from twisted_sipua.sandbox.home import Home
+from twisted_sipua.sandbox.servers.edge import Edge
+from twisted_sipua.sandbox.servers.home import Home
 from twisted_sipua.sandbox.switches import require_choice
 
 

@@ -13,7 +13,7 @@ from twisted_sipua.identity.names import number_of
 from twisted_sipua.identity.signatures.signing import sign_passport, sign_rfc4474, sign_shaken
 from twisted_sipua.identity.verifier import Verifier
 from twisted_sipua.sandbox.certificate_server import CertificateServer
-from twisted_sipua.sandbox.egress import Sign
+from twisted_sipua.sandbox.servers.egress import Sign
 from twisted_sipua.sandbox.switches import SignatureForm
 from twisted_sipua.sip.timers import Reactor
 from twisted_sipua.sip.transport.hop import Unreachable

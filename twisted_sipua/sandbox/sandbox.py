@@ -9,11 +9,11 @@ from twisted.internet.defer import Deferred, gatherResults
 from twisted_sipua.identity.caller_id import Attestation
 from twisted_sipua.sandbox.directory import Directory
 from twisted_sipua.sandbox.domain import Domain
-from twisted_sipua.sandbox.edge import Edge
-from twisted_sipua.sandbox.home import Home
 from twisted_sipua.sandbox.pki import Pki, StrPath
-from twisted_sipua.sandbox.proxy import Proxy, path_to
-from twisted_sipua.sandbox.refusal import Refusal
+from twisted_sipua.sandbox.servers.edge import Edge
+from twisted_sipua.sandbox.servers.home import Home
+from twisted_sipua.sandbox.servers.proxy import Proxy, path_to
+from twisted_sipua.sandbox.servers.refusal import Refusal
 from twisted_sipua.sandbox.switches import B2buaPlace, DigestAlgorithm, SignatureForm, Switches
 from twisted_sipua.sip.timers import Reactor
 from twisted_sipua.sip.transport.listening import WILDCARDS

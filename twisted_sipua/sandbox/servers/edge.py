@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
-from twisted_sipua.sandbox.assertion import assert_identity, remove_assertion, withhold_if_private
-from twisted_sipua.sandbox.authentication import Authenticator
 from twisted_sipua.sandbox.directory import Directory, User
-from twisted_sipua.sandbox.forking import Target
-from twisted_sipua.sandbox.proxy import EditResponse, Proxy, next_hop, path_to
-from twisted_sipua.sandbox.refusal import Refusal
+from twisted_sipua.sandbox.servers.assertion import assert_identity, remove_assertion, withhold_if_private
+from twisted_sipua.sandbox.servers.authentication import Authenticator
+from twisted_sipua.sandbox.servers.forking import Target
+from twisted_sipua.sandbox.servers.proxy import EditResponse, Proxy, next_hop, path_to
+from twisted_sipua.sandbox.servers.refusal import Refusal
 from twisted_sipua.sandbox.switches import Switches
 from twisted_sipua.sip.delivery import Path
 from twisted_sipua.sip.timers import Reactor

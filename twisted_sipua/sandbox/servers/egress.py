@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 from twisted_sipua.identity.names import asserted_identities
-from twisted_sipua.sandbox.assertion import remove_assertion
 from twisted_sipua.sandbox.directory import Directory
-from twisted_sipua.sandbox.refusal import Refusal
+from twisted_sipua.sandbox.servers.assertion import remove_assertion
+from twisted_sipua.sandbox.servers.refusal import Refusal
 from twisted_sipua.wire.message import Request
 
 Sign = Callable[[Request], None]

@@ -3,16 +3,16 @@
 from collections.abc import Mapping
 from functools import partial
 
-from twisted_sipua.sandbox.assertion import assert_identity, remove_assertion, withhold_if_private
-from twisted_sipua.sandbox.b2bua import rewrite_body
 from twisted_sipua.sandbox.directory import Directory, User
-from twisted_sipua.sandbox.egress import egress
-from twisted_sipua.sandbox.forking import Target
-from twisted_sipua.sandbox.ingress import ingress
 from twisted_sipua.sandbox.pki import Pki
-from twisted_sipua.sandbox.proxy import EditResponse, Proxy, next_hop, path_to, unchanged
-from twisted_sipua.sandbox.refusal import Refusal
-from twisted_sipua.sandbox.registrar import Binding, Registrar
+from twisted_sipua.sandbox.servers.assertion import assert_identity, remove_assertion, withhold_if_private
+from twisted_sipua.sandbox.servers.b2bua import rewrite_body
+from twisted_sipua.sandbox.servers.egress import egress
+from twisted_sipua.sandbox.servers.forking import Target
+from twisted_sipua.sandbox.servers.ingress import ingress
+from twisted_sipua.sandbox.servers.proxy import EditResponse, Proxy, next_hop, path_to, unchanged
+from twisted_sipua.sandbox.servers.refusal import Refusal
+from twisted_sipua.sandbox.servers.registrar import Binding, Registrar
 from twisted_sipua.sandbox.switches import B2buaPlace, Switches
 from twisted_sipua.sip.delivery import Path
 from twisted_sipua.sip.timers import Reactor, spawn

@@ -2,7 +2,7 @@
 
 from twisted_sipua.identity.recipient import Recipient
 from twisted_sipua.identity.verifier import Verifier
-from twisted_sipua.sandbox.assertion import assert_identity, remove_assertion
+from twisted_sipua.sandbox.servers.assertion import assert_identity, remove_assertion
 from twisted_sipua.wire.message import Request
 
 

@@ -5,8 +5,8 @@ import secrets
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
-from twisted_sipua.sandbox.forking import Fork, Target
-from twisted_sipua.sandbox.refusal import Refusal, require_support
+from twisted_sipua.sandbox.servers.forking import Fork, Target
+from twisted_sipua.sandbox.servers.refusal import Refusal, require_support
 from twisted_sipua.sip.delivery import Delivery, Path
 from twisted_sipua.sip.stack import Stack
 from twisted_sipua.sip.timers import Reactor, spawn

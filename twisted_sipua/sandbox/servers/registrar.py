@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from twisted_sipua.identity.certificates.authority import Issued
 from twisted_sipua.identity.signatures.signing import sign_registration
-from twisted_sipua.sandbox.authentication import Authenticator
 from twisted_sipua.sandbox.directory import Directory, User
-from twisted_sipua.sandbox.refusal import Refusal, require_support
+from twisted_sipua.sandbox.servers.authentication import Authenticator
+from twisted_sipua.sandbox.servers.refusal import Refusal, require_support
 from twisted_sipua.sandbox.switches import Switches
 from twisted_sipua.sip.timers import Reactor
 from twisted_sipua.sip.transactions.server import Incoming

@@ -1,0 +1,1 @@
+"""A domain's SIP servers: the edge proxy, the home proxy, and the roles that they play."""
