@@ -66,7 +66,7 @@ def test_while_the_daemon_starts(tmp_path, command, moment):
         (["ctl"], "cli/arguments.py:<module>"),
         (["events"], "twisted/internet/base.py:startRunning"),
         (["trace"], "cli/remote.py:reach"),
-        (["verify", "-"], "cli/verify.py:run"),
+        (["verify", "-"], "cli/commands/verify.py:run"),
         (["answer", *LOOPBACK], "phone/phone.py:start"),
         (["call", "sip:bob@127.0.0.1:9", *LOOPBACK], "phone/account.py:dial"),
         (["check", "sip:bob@127.0.0.1:9", *LOOPBACK], "phone/phone.py:add_account"),
