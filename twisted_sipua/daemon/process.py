@@ -49,7 +49,9 @@ def _stop_on_signals(reactor: Any) -> None:
             # They note the signal, for the exit status.
             reactor.sigInt(number) if number == signal.SIGINT else reactor.sigTerm(signal.SIGTERM)
         elif received == 2:
-            log.info("Still ending calls and unregistering, which takes 5 s at most")
+            log.info(
+                "Still ending calls and unregistering: 5 s at most, or a minute with thousands of accounts"
+            )
 
     def handle(number: int, _: object) -> None:
         reactor.callFromThread(stop, number)
